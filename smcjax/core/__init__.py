@@ -1,0 +1,1 @@
+"""Models, data, input checks, and the contract between engines and optimisers."""

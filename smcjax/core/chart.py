@@ -1,0 +1,169 @@
+"""A flat vector of unconstrained coordinates for the free parameters of a model."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.leaves import check_values, is_bounded, named_leaves, with_leaves
+from smcjax.core.model import Model
+from smcjax.core.record import suggest
+from smcjax.core.types import is_concrete
+
+Fixed: TypeAlias = str | Iterable[str] | Mapping[str, Any]
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Held(Mapping[str, np.ndarray]):
+    """For every leaf's dotted name, a boolean mask that is true where the leaf is not fitted."""
+
+    packed: tuple[tuple[str, tuple[int, ...], bytes], ...]
+
+    @staticmethod
+    def of(masks: Mapping[str, np.ndarray]) -> "Held":
+        return Held(tuple((name, mask.shape, mask.tobytes()) for name, mask in masks.items()))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        for candidate, shape, data in self.packed:
+            if candidate == name:
+                return np.frombuffer(data, bool).reshape(shape)
+        raise KeyError(name)
+
+    def __iter__(self) -> Any:
+        return (name for name, _, _ in self.packed)
+
+    def __len__(self) -> int:
+        return len(self.packed)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The leaves with at least one free entry."""
+        return [name for name, mask in self.items() if not mask.all()]
+
+    def also(self, names: Iterable[str]) -> "Held":
+        """These masks, with some more leaves held whole."""
+        return Held.of({**self, **{name: np.ones_like(self[name]) for name in names}})
+
+    def restore(self, new: AnyModel, old: AnyModel) -> AnyModel:
+        """The new model, with the old one's values wherever they are held."""
+        triples = zip(self.values(), jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
+        return with_leaves(old, [jnp.where(mask, a, b) for mask, a, b in triples])
+
+
+def resolve_fixed(model: Model, fixed: Fixed) -> Held:
+    """Check a user's `fixed` argument, and turn it into masks."""
+    leaves = named_leaves(model)
+    masks = {leaf.name: np.full(leaf.value.shape, not leaf.fitted) for leaf in leaves}
+    if not isinstance(fixed, Mapping):
+        fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+    for name, given in fixed.items():
+        matches = [known for known in masks if f"{known}.".startswith(f"{name}.")]
+        if not matches and name not in model._dynamic:
+            raise ValueError(
+                f"fixed names {name!r}, which is not a parameter of {type(model).__name__}. "
+                f"{suggest(str(name), masks)}"
+            )
+        for match in matches:
+            masks[match] = masks[match] | _as_mask(name, given, masks[match].shape)
+    for leaf in leaves:
+        if not masks[leaf.name].all():
+            leaf.constraint.check_free(leaf.name, leaf.value, masks[leaf.name])
+    return Held.of({name: np.asarray(mask) for name, mask in masks.items()})
+
+
+def _as_mask(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if not is_concrete(given):
+        raise TypeError(f"The mask for {name} in fixed is traced. Build it with NumPy.")
+    mask = np.asarray(given)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"fixed[{name!r}] must be a boolean mask, true where held, but is {given!r}. To hold "
+            f"a parameter at a value, set the value on the model and name it in fixed."
+        )
+    if mask.shape not in ((), shape):
+        raise ValueError(
+            f"The mask for {name} in fixed has shape {mask.shape}, but the parameter has shape "
+            f"{shape}. Give one boolean for each entry."
+        )
+    return mask
+
+
+class Chart:
+    """Coordinates around one model. Build it where it is used: it is not a pytree.
+
+    Attributes:
+        free: `(P,)` the model's coordinates.
+        active: `(P,)` false for a coordinate that has no effect, as at a zero probability.
+        bounded: `(P,)` true for a coordinate of a constrained parameter, which has no units.
+        entry: `(P,)` for each coordinate, an index into `entry_names(model)`.
+    """
+
+    def __init__(self, model: Model, held: Held) -> None:
+        self._model = model
+        self._parts = {}
+        free, active, entry = [jnp.zeros(0)], [jnp.zeros(0, bool)], [jnp.zeros(0, int)]
+        bounded: list[bool] = []
+        offset = 0
+        for number, leaf in enumerate(named_leaves(model)):
+            if not held[leaf.name].all():
+                part = leaf.constraint.coordinates(leaf.value, held[leaf.name])
+                self._parts[number] = (part, slice(len(bounded), len(bounded) + len(part.free)))
+                free.append(part.free)
+                active.append(part.active)
+                entry.append(offset + part.entry)
+                bounded += [is_bounded(leaf)] * len(part.free)
+            offset += leaf.value.size if leaf.fitted else 0
+        self.free, self.active, self.entry = map(jnp.concatenate, (free, active, entry))
+        self.bounded = np.array(bounded, bool)
+
+    def rebuild(self, free: Array) -> Any:
+        values = jax.tree.leaves(self._model)
+        for number, (part, where) in self._parts.items():
+            values[number] = part.rebuild(free[where])
+        return with_leaves(self._model, values)
+
+
+def entry_names(model: Model) -> list[str]:
+    """A name such as `rates[1]` for each entry of each leaf that can be fitted."""
+    return [
+        leaf.name + (f"[{', '.join(map(str, index))}]" if index else "")
+        for leaf in named_leaves(model)
+        if leaf.fitted
+        for index in np.ndindex(leaf.value.shape)
+    ]
+
+
+def entries(model: Model) -> Array:
+    """The values that go with `entry_names`."""
+    values = [leaf.value.ravel() for leaf in named_leaves(model) if leaf.fitted]
+    return jnp.concatenate([jnp.zeros(0), *values])
+
+
+def count_free(model: Model, held: Held) -> int:
+    """The number of coordinates that have an effect, for a concrete model."""
+    return sum(
+        leaf.constraint.count(np.asarray(leaf.value), held[leaf.name])
+        for leaf in named_leaves(model)
+    )
+
+
+def unconstrain(model: AnyModel, fixed: Fixed = ()) -> tuple[Array, Callable[[Array], AnyModel]]:
+    """The free parameters as a flat, unconstrained vector, for your own optimiser or sampler.
+
+    Returns:
+        `(free, rebuild)`. `rebuild` maps any such vector to a valid model, and is differentiable.
+        A zero probability stays zero. It has no coordinate, or an inert one if `model` is traced.
+    """
+    check_values(model)
+    with jax.ensure_compile_time_eval():
+        chart = Chart(model, resolve_fixed(model, fixed))
+    if not is_concrete(chart.active) or np.all(chart.active):
+        return chart.free, chart.rebuild
+    kept = np.flatnonzero(chart.active)
+    return chart.free[kept], lambda free: chart.rebuild(chart.free.at[kept].set(free))

@@ -1,0 +1,151 @@
+"""What the engines ask of a distribution, and the adapter for those from other libraries."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.record import Record
+from smcjax.core.types import PyTree, select, sum_leaves
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """The values that an array can take, whatever the parameters are."""
+
+    description: str = "real numbers"
+    low: float = -math.inf
+    high: float = math.inf
+    whole: bool = False
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        """Where the values are outside the support. A gap is not."""
+        outside = (values < self.low) | (values > self.high)
+        return outside | (self.whole & (np.floor(values) < values))
+
+
+class GapRule(NamedTuple):
+    """A step is refused if it has a gap in one part of `y` and a value in another.
+
+    Each part is a path of dict keys into `y`.
+    """
+
+    missing: tuple[str, ...]
+    observed: tuple[str, ...]
+    reason: str
+
+
+class Distribution(Record):
+    """A distribution over one state or one observation."""
+
+    def sample(self, key: Array) -> PyTree:
+        """One draw."""
+        raise NotImplementedError
+
+    def log_prob(self, x: PyTree) -> Array:
+        """The log-density, summed over components. Invalid arguments give NaN."""
+        raise NotImplementedError
+
+    def _observed_log_prob(self, y: PyTree) -> Array:
+        """`log_prob` of the components that are not NaN."""
+        raise NotImplementedError
+
+    def _support(self) -> PyTree:
+        """A `Support` for each array of a draw."""
+        return Support()
+
+    def _edges(self, x: PyTree) -> list[Array]:
+        """The arguments that move the support, when the value is `x`."""
+        return []
+
+    def _has_density(self) -> bool:
+        """False if a continuous component is known to be deterministic."""
+        return True
+
+    def _gap_rules(self) -> list[GapRule]:
+        """The patterns of gaps that cannot be integrated out."""
+        return []
+
+    def _gaussian(self) -> tuple[PyTree, Array] | None:
+        """For a Gaussian, its mean (shaped like a draw) and the covariance of `ravel_pytree`."""
+        return None
+
+    def _outcomes(self) -> Array | None:
+        """Every value that a draw can take, along a new first axis, if they are few and fixed."""
+        return None
+
+    def _moments(self) -> tuple[PyTree, PyTree] | None:
+        """The mean and variance of each component, if they have a closed form."""
+        return None
+
+    def _cdf(self, x: PyTree) -> PyTree | None:
+        """The distribution function of each component, if it has a closed form."""
+        return None
+
+
+class Foreign(Distribution):
+    """Any object with `sample(key)` and `log_prob(x)`."""
+
+    inner: Any
+
+    def sample(self, key: Array) -> PyTree:
+        return self.inner.sample(key)
+
+    def log_prob(self, x: PyTree) -> Array:
+        density = sum_leaves(self.inner.log_prob(x))
+        contains = getattr(self.inner, "support", None)
+        if callable(contains) and jax.tree.leaves(contains):
+            # NumPyro looks at the support only while it validates its arguments.
+            return jnp.where(jnp.all(contains(x)), density, -jnp.inf)
+        return density
+
+    def _observed_log_prob(self, y: PyTree) -> Array:
+        missing = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
+        filler = jax.lax.stop_gradient(self.sample(jax.random.key(0)))
+        safe = select(missing.any(), filler, y)
+        typed = jax.tree.map(lambda value, like: value.astype(like.dtype), safe, filler)
+        changed = sum_leaves(jax.tree.map(jnp.not_equal, typed, safe)) > 0
+        density = jnp.where(changed, -jnp.inf, self.log_prob(typed))
+        return jnp.where(missing.all(), 0, jnp.where(missing.any(), jnp.nan, density))
+
+    def _support(self) -> PyTree:
+        whole = Support("whole numbers", whole=True)
+        draw = jax.eval_shape(self.sample, jax.random.key(0))
+        return jax.tree.map(
+            lambda a: Support() if jnp.issubdtype(a.dtype, jnp.floating) else whole, draw
+        )
+
+    def _edges(self, x: PyTree) -> list[Array]:
+        if not self._has_density():
+            return jax.tree.leaves(self.sample(jax.random.key(0)))
+        bounds = jax.tree.leaves(getattr(self.inner, "support", None))
+        return [bound for bound in bounds if isinstance(bound, jax.Array)]
+
+    def _has_density(self) -> bool:
+        return type(self.inner).__name__ not in ("Delta", "Deterministic")
+
+    def _gap_rules(self) -> list[GapRule]:
+        reason = (
+            "a distribution from another library cannot score a partly missing observation. "
+            "Use one from smcjax.dist, or mark the whole observation as missing."
+        )
+        return [GapRule((), (), reason)]
+
+
+def is_distribution(candidate: Any) -> bool:
+    return hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
+
+
+def as_distribution(candidate: Any, source: str = "A model's method") -> Distribution:
+    if isinstance(candidate, Distribution):
+        return candidate
+    if not is_distribution(candidate) or isinstance(candidate, type):
+        raise TypeError(
+            f"{source} must return a distribution, but returned {type(candidate).__name__}. Return "
+            f"one from smcjax.dist, or any object with sample(key) and log_prob(x)."
+        )
+    return Foreign(inner=candidate)

@@ -1,0 +1,141 @@
+"""The arrays inside a model: their names, their roles, and whether their values are valid."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.constraints import Constraint, covariance, real
+from smcjax.core.linalg import symmetrize
+from smcjax.core.record import Record, Role, role_of, suggest
+from smcjax.core.types import PyTree, is_concrete, is_float
+
+
+class Leaf(NamedTuple):
+    """One array of a model, with its dotted name."""
+
+    name: str
+    value: Array
+    constraint: Constraint
+    per_step: bool
+    fitted: bool
+
+
+def named_leaves(model: PyTree) -> list[Leaf]:
+    """Every leaf, in the order of `jax.tree.leaves`."""
+    return list(_walk(model, (), Role()))
+
+
+def _walk(node: PyTree, path: tuple[str, ...], outer: Role) -> Iterator[Leaf]:
+    if isinstance(node, Record):
+        for name in node._dynamic:
+            role = role_of(node.__dataclass_fields__[name])
+            role = dataclasses.replace(
+                role, fixed=role.fixed or outer.fixed, per_step=role.per_step or outer.per_step
+            )
+            below = path if name.startswith("_") else (*path, name)
+            yield from _walk(getattr(node, name), below, role)
+        return
+    for keys, child in jax.tree.leaves_with_path(node, lambda x: isinstance(x, Record)):
+        below = (*path, *(jax.tree_util.keystr((key,), simple=True) for key in keys))
+        if isinstance(child, Record):
+            yield from _walk(child, below, outer)
+            continue
+        per_step = outer.per_step or (outer.step_rank is not None and child.ndim > outer.step_rank)
+        fitted = is_float(child) and not (outer.fixed or per_step)
+        yield Leaf(".".join(below), child, outer.constraint, per_step, fitted)
+
+
+def with_leaves(model: PyTree, values: list[Any]) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(model), values)
+
+
+def with_named(model: PyTree, values: Mapping[str, Any]) -> Any:
+    """The model with some leaves replaced, by dotted name. Nothing is checked but the names."""
+    leaves = {leaf.name: leaf.value for leaf in named_leaves(model)}
+    for name, value in values.items():
+        if name not in leaves:
+            owner = type(model).__name__
+            raise ValueError(f"{owner} has no parameter {name!r}. {suggest(name, leaves)}")
+        leaves[name] = jnp.asarray(value, leaves[name].dtype).reshape(leaves[name].shape)
+    return with_leaves(model, list(leaves.values()))
+
+
+def at_step(model: PyTree, t: Array | int) -> Any:
+    """The model as its methods see it at step t: one row of each per-step field."""
+    leaves = named_leaves(model)
+    if not any(leaf.per_step for leaf in leaves):
+        return model
+    return with_leaves(model, [leaf.value[t] if leaf.per_step else leaf.value for leaf in leaves])
+
+
+def check_values(model: PyTree) -> None:
+    """Raise if a concrete leaf breaks its constraint."""
+    for leaf in named_leaves(model):
+        if is_float(leaf.value) and is_concrete(leaf.value):
+            value = np.asarray(leaf.value)
+            if not leaf.constraint.holds(value, np):
+                found = " ".join(np.array2string(value, threshold=16, separator=", ").split())
+                raise ValueError(
+                    f"{type(model).__name__}.{leaf.name} is {found}, but must be "
+                    f"{leaf.constraint.description}. Give it such a value."
+                )
+
+
+def is_valid(model: PyTree) -> Array:
+    """The traced counterpart of `check_values`."""
+    valid = jnp.asarray(True)
+    for leaf in named_leaves(jax.lax.stop_gradient(model)):
+        if is_float(leaf.value):
+            valid &= leaf.constraint.holds(leaf.value, jnp)
+    return valid
+
+
+def with_symmetric_covariances(model: PyTree) -> Any:
+    """The same model, through which gradients of covariances come out symmetric."""
+    return with_leaves(
+        model,
+        [
+            symmetrize(value) if constraint == covariance and value.ndim >= 2 else value
+            for _, value, constraint, *_ in named_leaves(model)
+        ],
+    )
+
+
+def is_bounded(leaf: Leaf) -> bool:
+    return leaf.constraint != real
+
+
+def is_numeric_list(node: Any) -> bool:
+    """Whether this is a plain list or tuple, nested or not, of scalars."""
+    if type(node) not in (list, tuple):
+        return False
+    scalars = (int, float, np.number, np.bool_, np.ndarray, jax.Array)
+    return all(is_numeric_list(x) or (isinstance(x, scalars) and np.ndim(x) == 0) for x in node)
+
+
+def as_parameter(name: str, value: Any) -> PyTree:
+    """Turn the numbers, numeric lists and arrays in a pytree into arrays of JAX's float type."""
+
+    def convert(leaf: Any) -> Any:
+        try:
+            if isinstance(leaf, str):
+                raise TypeError
+            array = np.asarray(leaf) if is_concrete(leaf) else jnp.asarray(leaf)
+            with jax.ensure_compile_time_eval():
+                return jnp.asarray(array.astype(bool if array.dtype == bool else _float_type()))
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{name} holds {leaf!r}, which is not a number or a rectangular array. "
+                f"Declare configuration with smc.static(...)."
+            ) from None
+
+    return jax.tree.map(convert, value, is_leaf=is_numeric_list)
+
+
+def _float_type() -> np.dtype[Any]:
+    return jnp.result_type(float)

@@ -1,0 +1,109 @@
+"""One distribution for each step: what posteriors, predictions and forecasts are made of."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from smcjax.core.record import Record
+from smcjax.core.types import PyTree, is_concrete
+
+
+class Marginals(Record):
+    """A distribution for each step. Every leaf has time first, so slicing the leaves slices time.
+
+    Subclasses implement `_mean`, `_std` and `_quantile` for one step, and the public members map
+    them over however many leading axes `_leading` reports.
+    """
+
+    @property
+    def mean(self) -> PyTree:
+        """The mean of each component at each step."""
+        return self._each(type(self)._mean)
+
+    @property
+    def std(self) -> PyTree:
+        """The standard deviation of each component at each step."""
+        return self._each(type(self)._std)
+
+    def quantile(self, q: Any) -> PyTree:
+        """Quantiles of each component at each step. An array `q` adds its axes in front."""
+        if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ValueError(f"q is {q}, but must be between 0 and 1. For 95%, write 0.95.")
+        levels = jnp.asarray(q, float)
+        flat = jax.lax.map(lambda p: self._each(lambda one: one._quantile(p)), levels.ravel())
+        return jax.tree.map(lambda a: a.reshape(levels.shape + a.shape[1:]), flat)
+
+    def _leading(self) -> int:
+        """The number of axes before those of one step."""
+        raise NotImplementedError
+
+    def _mean(self) -> PyTree:
+        raise NotImplementedError
+
+    def _std(self) -> PyTree:
+        raise NotImplementedError
+
+    def _quantile(self, level: Array) -> PyTree:
+        raise NotImplementedError
+
+    def _transform(self, y: PyTree, key: Array | None) -> PyTree:
+        """For one step, the distribution function at `y`, drawn uniformly within any jump."""
+        raise NotImplementedError
+
+    def _normal_score(self, y: PyTree, key: Array | None) -> PyTree:
+        return jax.tree.map(ndtri, self._transform(y, key))
+
+    def _each(self, function: Any, *rows: PyTree) -> PyTree:
+        for _ in range(self._leading()):
+            function = jax.vmap(function)
+        return function(self, *rows)
+
+
+class WeightedPoints(Marginals):
+    """Particles, grid points or the states of a chain.
+
+    Attributes:
+        points: a pytree with leaves `(T, N, ...)`.
+        weights: `(T, N)`, summing to 1 at each step.
+    """
+
+    points: PyTree
+    weights: Array
+
+    def _leading(self) -> int:
+        return self.weights.ndim - 1
+
+    def _mean(self) -> PyTree:
+        return weighted_sum(self.weights, self.points)
+
+    def _std(self) -> PyTree:
+        squares = jax.tree.map(lambda x, mean: (x - mean) ** 2, self.points, self._mean())
+        return jax.tree.map(jnp.sqrt, weighted_sum(self.weights, squares))
+
+    def _quantile(self, level: Array) -> PyTree:
+        def of_component(values: Array) -> Array:
+            values, weights = jax.lax.sort((values.astype(float), self.weights), num_keys=1)
+            total = jnp.cumsum(weights)
+            reached = (total >= level * total.max()) & (weights > 0)
+            last = jnp.max(jnp.where(weights > 0, values, -jnp.inf))
+            value = jnp.where(reached.any(), values[jnp.argmax(reached)], last)
+            return jnp.where(jnp.isnan(total[-1]), jnp.nan, value)
+
+        def of_leaf(x: Array) -> Array:
+            return jax.vmap(of_component, 1)(x.reshape(len(x), -1)).reshape(x.shape[1:])
+
+        return jax.tree.map(of_leaf, self.points)
+
+
+def weighted_sum(weights: Array, values: PyTree) -> PyTree:
+    """Σ_i weights[i] values[i] for each leaf. A value with weight 0 is ignored, even if NaN."""
+
+    def total(x: Array) -> Array:
+        w = weights.reshape(weights.shape + (1,) * (x.ndim - 1))
+        return jnp.sum(w * jnp.where(w == 0, 0, x), axis=0)
+
+    return jax.tree.map(total, values)

@@ -1,0 +1,134 @@
+"""The contract between an engine and everything that uses one."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+from jax import Array
+
+from smcjax.core.chart import Held
+from smcjax.core.marginals import Marginals
+from smcjax.core.model import Model
+from smcjax.core.posterior import Posterior
+from smcjax.core.series import Series
+from smcjax.core.steps import Step
+from smcjax.core.types import PyTree
+
+
+class Statistics(NamedTuple):
+    """Expected sufficient statistics, summed over steps and series. `None` where undefined."""
+
+    initial: PyTree
+    transition: PyTree
+    observation: PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A way to infer states. Subclasses are frozen dataclasses, and pytrees without leaves.
+
+    Unless it says otherwise, a member is pure, is called under `jit` with checked arguments, and
+    takes one series, which may be padded. `key` is `None` unless the method `is_random`.
+    """
+
+    is_random: ClassVar[bool] = False
+    approximation: ClassVar[str | None] = None
+    """If the likelihood is neither exact nor consistent, a sentence for the summary."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    # Called outside jit, on a series or a stack. The values may still be traced.
+
+    def check(self, model: Model, series: Series) -> None:
+        """Raise if this method cannot serve the model, naming one that can."""
+
+    def check_smoothing(self, model: Model, series: Series) -> None:
+        """Raise if it can filter the model, but not smooth it."""
+
+    def check_fit(self, model: Model, series: Series, held: Held) -> None:
+        """Raise if the free parameters cannot be fitted to these data by any optimiser."""
+
+    def em_obstacle(self, model: Model, series: Series, held: Held) -> str | None:
+        """Why EM cannot move some free parameter, if it cannot."""
+        return f"{type(self).__name__} has no E-step"
+
+    def doubt(self, model: Model, series: Series) -> str | None:
+        """A reason not to trust the result at this concrete model, with a remedy."""
+        return None
+
+    def remark(self, model: Model, series: Series) -> str | None:
+        """Anything else that the summary of a fit should say about this concrete model."""
+        return None
+
+    def for_fitting(self, series: Series, effort: float) -> Self:
+        """This method with its open choices settled, for `effort` times the usual accuracy."""
+        return self
+
+    # Inference.
+
+    def log_likelihood(self, model: Model, series: Series, key: Array | None) -> Array:
+        """A scalar whose derivatives are those of the log-likelihood."""
+        raise self._lacks("log_likelihood")
+
+    def filter(self, model: Model, series: Series, key: Array | None) -> Posterior:
+        raise self._lacks("filter")
+
+    def smooth(self, model: Model, series: Series, key: Array | None) -> Posterior:
+        raise self._lacks("smooth")
+
+    def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
+        """The distribution of each observation, given the earlier ones."""
+        raise self._lacks("predictions")
+
+    def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
+        """Draws from the joint posterior, with leaves `(num_paths, T, ...)`."""
+        raise self._lacks("sample_paths")
+
+    def most_likely_path(self, model: Model, series: Series, key: Array | None) -> PyTree:
+        """The mode of the joint posterior. With no possible path: NaN, or -1 for integers."""
+        raise self._lacks("most_likely_path")
+
+    def stream(self, belief: PyTree, step: Step, key: Array | None) -> tuple[PyTree, Array]:
+        """One step of `filter`: the new belief, and this step's log-likelihood term.
+
+        `belief` is `None` at the first step. `key` is the same at every step.
+        """
+        raise self._lacks("filter_step")
+
+    def stream_marginals(self, belief: PyTree) -> Marginals:
+        """The distribution of the current state, without a time axis."""
+        raise self._lacks("filter_step")
+
+    # Expectation-maximisation.
+
+    def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, PyTree]:
+        """The log-likelihood, and whatever the next two members need of the posterior."""
+        raise self._lacks("em_step")
+
+    def expected_log_joint(self, model: Model, series: Series, expectations: PyTree) -> Array:
+        """Q: the expectation of log p(x, y) under `model`, up to a constant."""
+        raise self._lacks("em_step")
+
+    def statistics(self, model: Model, series: Series, expectations: PyTree) -> PyTree:
+        """What `m_step` needs, additive over series; `None` if there is no closed form."""
+        return None
+
+    def m_step(self, model: Model, statistics: PyTree, held: Held) -> dict[str, Array]:
+        """The leaves that have a closed form, by dotted name. The rest are found numerically."""
+        own: Any = getattr(model, "m_step", None)
+        return {} if own is None or statistics is None else dict(own(statistics, held))
+
+    # Derivatives. Near a model, the log-likelihood changes as log Σ_m exp(terms[m] - their values
+    # at that model) does: a deterministic function, whatever the engine.
+
+    def draw(self, model: Model, series: Series, key: Array | None) -> tuple[Array | None, PyTree]:
+        """For a random method, a log-likelihood estimate and the draws that `terms` reads."""
+        return None, None
+
+    def terms(self, model: Model, series: Series, draws: PyTree) -> Array:
+        """`(M,)` the log-density of each draw; for a deterministic method, the log-likelihood."""
+        return self.log_likelihood(model, series, None)[None]
+
+    def _lacks(self, verb: str) -> ValueError:
+        return ValueError(f"{type(self).__name__} has no {verb}. Use method=smc.Particles().")

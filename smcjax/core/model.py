@@ -1,0 +1,108 @@
+"""The base class of state-space models."""
+
+import dataclasses
+import inspect
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax.core.leaves import as_parameter, check_values, is_numeric_list, named_leaves
+from smcjax.core.record import Record, role_of
+from smcjax.core.types import PyTree
+
+_METHODS = frozenset(
+    {
+        "initial",
+        "transition",
+        "observation",
+        "replace",
+        "default_method",
+        "starting_points",
+        "initial_proposal",
+        "proposal",
+        "preview",
+        "look_ahead",
+        "log_transition_bound",
+        "log_observation_bound",
+        "initial_statistics",
+        "transition_statistics",
+        "observation_statistics",
+        "m_step",
+    }
+)
+
+
+class Model(Record):
+    """A state-space model: annotated fields for its parameters, and three methods.
+
+    Each method is written for one state at one step, and returns a distribution. `u` is that
+    step's row of `inputs`, or `None`. A subclass is a frozen dataclass with keyword-only fields,
+    and a pytree. `docs/models.md` describes the optional methods.
+    """
+
+    def initial(self, u: PyTree) -> Any:
+        """The distribution of the state of the first observation."""
+        raise self._undefined("initial(self, u)")
+
+    def transition(self, x: PyTree, u: PyTree) -> Any:
+        """The distribution of a state, given the one before it."""
+        raise self._undefined("transition(self, x, u)")
+
+    def observation(self, x: PyTree, u: PyTree) -> Any:
+        """The distribution of an observation, given its state."""
+        raise self._undefined("observation(self, x, u)")
+
+    def default_method(self) -> Any:
+        """The `method` to use when none is given. `None` means particles."""
+        return None
+
+    def __init_subclass__(cls) -> None:
+        annotations = inspect.get_annotations(cls)
+        for name, value in vars(cls).items():
+            if name not in annotations and not name.startswith("_") and _is_parameter(value):
+                raise TypeError(
+                    f"{cls.__name__}.{name} has no annotation, so it would not be a field. "
+                    f"Write `{name}: float = ...`."
+                )
+        for name in annotations.keys() & _METHODS:
+            raise TypeError(
+                f"{cls.__name__} has a field named {name!r}, which is the name of a model's "
+                f"method. Rename the field, to {name}_value for example."
+            )
+        super().__init_subclass__()
+        for field in dataclasses.fields(cls):
+            role = role_of(field)
+            if field.type in (int, "int") and not (role.static or role.fixed or role.per_step):
+                raise TypeError(
+                    f"{cls.__name__}.{field.name} is an int, but would be fitted as a real number. "
+                    f"Annotate it as float, or declare it with smc.static(...)."
+                )
+
+    def _normalize(self) -> None:
+        owner, values = type(self).__name__, vars(self)
+        for name in self._dynamic:
+            values[name] = as_parameter(f"{owner}.{name}", values[name])
+        for name in self._static:
+            try:
+                hash(values[name])
+            except TypeError:
+                raise TypeError(
+                    f"{owner}.{name} is static, but a {type(values[name]).__name__} is not "
+                    f"hashable. Use a tuple, or declare an array with smc.param(..., fixed=True)."
+                ) from None
+        for leaf in named_leaves(self):
+            if leaf.per_step and leaf.value.ndim == 0:
+                raise ValueError(
+                    f"{owner}.{leaf.name} is per step, but is a scalar. Give it a row a step."
+                )
+        check_values(self)
+
+    def _undefined(self, signature: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} needs a method `{signature}`. Define it.")
+
+
+def _is_parameter(value: Any) -> bool:
+    kinds = (numbers.Number, np.ndarray, jax.Array, dataclasses.Field, Record)
+    return isinstance(value, kinds) or (is_numeric_list(value) and len(value) > 0)

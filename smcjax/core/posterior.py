@@ -1,0 +1,176 @@
+"""What filtering and smoothing return."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.checks import check_key
+from smcjax.core.marginals import Marginals
+from smcjax.core.model import Model
+from smcjax.core.record import Record, static
+from smcjax.core.series import Series, own_length, position
+from smcjax.core.types import PyTree, take
+
+
+class Source(NamedTuple):
+    """The call that a posterior came from, kept for what is computed only on request."""
+
+    method: Any
+    model: Model
+    series: Series
+    key: Array | None
+
+
+class Posterior(Record):
+    """The distribution of the state at each step.
+
+    `mean`, `std` and `quantile` are NaN where there is no answer: in a panel's padding, and
+    wherever the result rests on a step that failed.
+
+    Attributes:
+        log_likelihood: of the whole series.
+        first_bad_step: the first step whose likelihood is zero or NaN, or -1.
+        smoothed: whether each state is conditioned on the whole series, or only on its past.
+    """
+
+    log_likelihood: Array
+    first_bad_step: Array
+    smoothed: bool = static()
+    _states: Marginals
+    _source: Source
+
+    # In a subclass's fields, every leaf that is not a scalar has time first.
+
+    @property
+    def mean(self) -> PyTree:
+        """Shaped like the state, with time first."""
+        return self._blank(self._states.mean)
+
+    @property
+    def std(self) -> PyTree:
+        """Shaped like the state, with time first."""
+        return self._blank(self._states.std)
+
+    def quantile(self, q: Any) -> PyTree:
+        """Quantiles of each component of the state. An array `q` adds its axes in front."""
+        return self._blank(self._states.quantile(q), before=np.ndim(q))
+
+    @property
+    def predictions(self) -> Marginals:
+        """Each observation's distribution given the earlier ones: `mean`, `std`, `quantile`."""
+        return self._each_series(lambda one: _predict(one._source))
+
+    def residuals(self, key: Array | None = None) -> PyTree:
+        """Φ⁻¹ of each observation's probability integral transform under its prediction.
+
+        They are standard normal if the model is right, and NaN at gaps. For Gaussian predictions
+        they are the standardised innovations. Counts are randomised, which needs `key`.
+        """
+        y, predictions = self._source.series.y, self.predictions
+        shape = jax.tree.leaves(y)[0].shape[: self.log_likelihood.ndim + 1]
+        keys = None if key is None else jax.random.split(check_key(key, "This"), shape)
+        scores = predictions._each(type(predictions)._normal_score, y, keys)
+        return jax.tree.map(lambda a, s: jnp.where(jnp.isnan(a), jnp.nan, s), y, scores)
+
+    def expect_pairs(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
+        """E[function(x[t - 1], x[t]) | y] for t = 1, ..., T - 1, stacked with time first."""
+        if not self.smoothed:
+            raise ValueError("Expectations over pairs need a smoothed posterior. Use smc.smooth.")
+        values = self._each_series(lambda one: one._expect_pairs(function))
+        return self._blank(values, start=1)
+
+    def _expect_pairs(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
+        raise NotImplementedError
+
+    def _each_series(self, function: Callable[[Self], PyTree]) -> PyTree:
+        for _ in range(self.log_likelihood.ndim):
+            function = jax.vmap(function)
+        return function(self)
+
+    def _blank(self, values: PyTree, before: int = 0, start: int = 0) -> PyTree:
+        """NaN at the steps without an answer. Time comes after `before` axes and any stacking."""
+        bad, series = self.first_bad_step[..., None], self._source.series
+        t = jnp.arange(start, jax.tree.leaves(series.y)[0].shape[bad.ndim - 1])
+        known = (bad < 0) | ((t < bad) & (not self.smoothed))
+        if series.length is not None:
+            known &= t < series.length[..., None]
+
+        def blank(a: Array) -> Array:
+            extra = a.ndim - before - known.ndim
+            return jnp.where(known.reshape(known.shape + (1,) * extra), a, jnp.nan)
+
+        return jax.tree.map(blank, values)
+
+    def _without_padding(self, length: int) -> Self:
+        padding = self._source.series.num_steps - length
+
+        def trim(a: Array) -> Array:
+            return a[: len(a) - padding] if a.ndim else a
+
+        fields = {name: getattr(self, name) for name in self._dynamic if name != "_source"}
+        series = jax.tree.map(trim, self._source.series._replace(length=None))
+        source = self._source._replace(series=series)
+        return self.replace(**jax.tree.map(trim, fields), _source=source)
+
+
+@jax.jit
+def _predict(source: Source) -> Marginals:
+    return source.method.predict(source.model, source.series, source.key)
+
+
+def first_bad_step(increments: Array) -> Array:
+    """The first step whose `(T,)` log-likelihood term is not finite, or -1."""
+    bad = ~jnp.isfinite(increments)
+    return jnp.where(bad.any(), jnp.argmax(bad), -1)
+
+
+def total_log_likelihood(increments: Array) -> Array:
+    """The sum of the `(T,)` terms. After a failure, the first bad one decides: -inf or NaN."""
+    bad = first_bad_step(increments)
+    failure = jnp.where(increments[bad] == -jnp.inf, -jnp.inf, jnp.nan)
+    return jnp.where(bad < 0, jnp.sum(increments), failure)
+
+
+class Stacked(Record):
+    """A result for each series of a `Panel`.
+
+    `values` holds them stacked along a first axis, and its attributes can be read here directly.
+    Indexing by position or name gives one series' result at its own length.
+    """
+
+    values: PyTree
+    lengths: Array
+    names: tuple[Any, ...] | None = static()
+    _time_axis: int | None = static(0)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, which: Any) -> PyTree:
+        return self._member(position(which, self.names, len(self)))
+
+    def __iter__(self) -> Iterator[PyTree]:
+        return map(self._member, range(len(self)))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "values":
+            raise AttributeError(name)
+        return getattr(self.values, name)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype)
+
+    def _member(self, index: int) -> PyTree:
+        one = take(self.values, index)
+        if self._time_axis is None:
+            return one
+        length = own_length(self.lengths, index)
+        if isinstance(one, Posterior):
+            return one._without_padding(length)
+        trim = functools.partial(jax.lax.slice_in_dim, axis=self._time_axis)
+        return jax.tree.map(lambda a: trim(a, 0, length), one)

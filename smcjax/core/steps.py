@@ -1,0 +1,131 @@
+"""A model's three distributions at one step, and what tracing them reveals."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.distribution import Distribution, GapRule, as_distribution
+from smcjax.core.leaves import at_step
+from smcjax.core.model import Model
+from smcjax.core.series import Series
+from smcjax.core.tracing import by_shape, zeros
+from smcjax.core.types import PyTree, prepend, take
+
+
+class Step(NamedTuple):
+    """Everything known at one step. `model` has its per-step fields sliced."""
+
+    model: Any
+    t: Array
+    y: PyTree
+    u: PyTree
+
+    @staticmethod
+    def of(model: Model, series: Series, t: Array | int) -> "Step":
+        y, u = take(jax.tree.map(jnp.asarray, (series.y, series.inputs)), t)
+        return Step(at_step(model, t), jnp.asarray(t), y, u)
+
+    def initial(self) -> Distribution:
+        return as_distribution(self.model.initial(self.u), "initial")
+
+    def transition(self, previous: PyTree) -> Distribution:
+        return as_distribution(self.model.transition(previous, self.u), "transition")
+
+    def prior(self, previous: PyTree) -> Distribution:
+        """The transition or, if `previous` is `None`, the initial distribution."""
+        return self.initial() if previous is None else self.transition(previous)
+
+    def observation(self, x: PyTree) -> Distribution:
+        return as_distribution(self.model.observation(x, self.u), "observation")
+
+    def log_observation(self, x: PyTree) -> Array:
+        """log g(y | x), to which a missing component adds exactly 0."""
+        return self.observation(x)._observed_log_prob(self.y)
+
+
+def over_steps(
+    function: Callable[..., PyTree], model: Model, series: Series, *rows: PyTree, start: int = 0
+) -> PyTree:
+    """Vectorise `function(step, *row)` over the steps from `start` on."""
+
+    def at(t: Array, y: PyTree, u: PyTree, *row: PyTree) -> PyTree:
+        return function(Step(at_step(model, t), t, y, u), *row)
+
+    return jax.vmap(at)(*take(series.steps(), slice(start, None)), *rows)
+
+
+def log_joint_terms(model: Model, series: Series, path: PyTree) -> Array:
+    """`(T,)` log f(x[t] | x[t - 1]) + log g(y[t] | x[t]) along one path; 0 in the padding."""
+
+    def move(step: Step, previous: PyTree, x: PyTree) -> Array:
+        return step.transition(previous).log_prob(x)
+
+    first = Step.of(model, series, 0).initial().log_prob(take(path, 0))
+    before, after = take(path, slice(-1)), take(path, slice(1, None))
+    moves = prepend(first, over_steps(move, model, series, before, after, start=1))
+    terms = moves + over_steps(Step.log_observation, model, series, path)
+    return jnp.where(series.is_real(jnp.arange(series.num_steps)), terms, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """The shapes of a model's draws, and the supports of its observations.
+
+    Attributes:
+        state: a pytree of `ShapeDtypeStruct`, with dtypes that hold every step's state.
+        observation: the same for an observation.
+        support: a `Support` for each array of an observation.
+        gap_rules: which gaps the observation's distribution cannot integrate out.
+    """
+
+    state: PyTree
+    observation: PyTree
+    support: PyTree
+    gap_rules: list[GapRule]
+
+    def as_state(self, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), x, self.state)
+
+
+def signature(model: Model, inputs: PyTree) -> Signature:
+    """The signature of a model with these inputs (time first). Raises if its methods disagree."""
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), inputs)
+    return _signature(model, row)
+
+
+@by_shape
+def _signature(model: Model, u: PyTree) -> Signature:
+    step, key = Step(at_step(model, 0), jnp.asarray(0), None, u), jax.random.key(0)
+    try:
+        first = _shapes(step.initial().sample(key))
+        later = _shapes(step.transition(zeros(first)).sample(key))
+        if describe_shapes(first) != describe_shapes(later):
+            raise ValueError(
+                f"initial gives a state of shape {describe_shapes(first)}, but transition gives "
+                f"{describe_shapes(later)}. Make both describe the same state."
+            )
+        state = _shapes(jax.tree.map(jnp.add, zeros(first), zeros(later)))
+        seen = step.observation(zeros(state))
+    except (TypeError, AttributeError, ValueError) as error:
+        if u is None and "None" in str(error):
+            raise TypeError(
+                f"{type(model).__name__} seems to read u, which is None without inputs ({error}). "
+                f"Pass inputs=..., with one row for each step."
+            ) from error
+        raise
+    return Signature(state, _shapes(seen.sample(key)), seen._support(), seen._gap_rules())
+
+
+def describe_shapes(tree: PyTree) -> str:
+    return str(jax.tree.map(lambda a: a.shape, tree))
+
+
+def _shapes(tree: PyTree) -> PyTree:
+    def shape(value: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(jnp.shape(value), jnp.result_type(value))
+
+    return jax.tree.map(shape, tree)

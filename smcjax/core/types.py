@@ -1,0 +1,54 @@
+"""Type aliases, and the few questions asked of arrays everywhere."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree: TypeAlias = Any
+Parameter: TypeAlias = Any
+"""Whatever construction turns into float arrays: a number, a list, an array or a pytree."""
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether the values can be read now, outside `jit`, `vmap` and `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_float(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+def epsilon() -> float:
+    """The rounding unit of the precision that JAX is set to."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`where` over pytrees, with `condition` running along the leading axes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def prepend(first: PyTree, rest: PyTree) -> PyTree:
+    """Put one row before the rows of every leaf."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
+def append(rest: PyTree, last: PyTree) -> PyTree:
+    """Put one row after the rows of every leaf."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rest, last)
+
+
+def sum_leaves(tree: PyTree) -> Array:
+    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))

@@ -1,0 +1,22 @@
+"""Distributions for a model's three methods. Array arguments mean independent components."""
+
+from smcjax.dist.continuous import Gamma, Laplace, LogNormal, Normal, StudentT, Uniform
+from smcjax.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
+from smcjax.dist.structured import Delta, Joint, MultivariateNormal
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "Delta",
+    "Gamma",
+    "Joint",
+    "Laplace",
+    "LogNormal",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "Uniform",
+]

@@ -1,0 +1,68 @@
+"""The part shared by distributions whose components are independent."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.distribution import Distribution
+from smcjax.core.leaves import as_parameter
+
+
+class Numeric(Distribution):
+    """A distribution whose arguments are float arrays."""
+
+    def _normalize(self) -> None:
+        values = vars(self)
+        for name in self._dynamic:
+            if values[name] is not None:
+                label = f"{type(self).__name__}'s {name}"
+                values[name] = jnp.asarray(as_parameter(label, values[name]), float)
+
+
+class Elementwise(Numeric):
+    """A subclass gives `_log_density` and `_valid` for each component."""
+
+    _inside: ClassVar[float] = 1.0
+    """A value at which the density has finite derivatives, to stand in for a gap."""
+
+    def log_prob(self, x: Any) -> Array:
+        return jnp.sum(self._checked_log_density(jnp.asarray(x, float)))
+
+    def _observed_log_prob(self, y: Array) -> Array:
+        missing = jnp.isnan(y)
+        density = self._checked_log_density(jnp.where(missing, self._filler(), y))
+        return jnp.sum(jnp.where(missing, 0, density))
+
+    def _checked_log_density(self, x: Array) -> Array:
+        return jnp.where(self._valid(), self._log_density(x), jnp.nan)
+
+    def _log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _valid(self) -> Array:
+        raise NotImplementedError
+
+    def _filler(self) -> Array | float:
+        return self._inside
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+
+    def _broadcast(self, *values: Any) -> Any:
+        return tuple(jnp.broadcast_to(value, self._shape) for value in values)
+
+    def _or_nan(self, draw: Array) -> Array:
+        return jnp.where(self._valid(), draw, jnp.nan)
+
+
+def safe_log(x: Array) -> Array:
+    """log x, whose derivative at 0 is taken to be 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def times(count: Array, log_value: Array) -> Array:
+    """count × log_value, which is 0 for a count of 0 even if the value is 0."""
+    return count * jnp.where(count == 0, 0, log_value)

@@ -1,0 +1,306 @@
+"""The inference verbs. Each checks its arguments, then runs one compiled program."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_count, check_coverage, check_key, check_model, match_series
+from smcjax.core.leaves import at_step, is_valid, with_symmetric_covariances
+from smcjax.core.marginals import Marginals
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.posterior import Posterior, Source, Stacked
+from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
+from smcjax.core.steps import Step, describe_shapes, signature
+from smcjax.core.types import PyTree, is_concrete, is_float, prepend, take
+from smcjax.particle.method import Particles
+
+
+class Forecast(NamedTuple):
+    """The steps after a series. Both parts have `mean`, `std` and `quantile(q)`, time first."""
+
+    states: Marginals
+    observations: Marginals
+
+
+def simulate(
+    model: Model,
+    num_steps: int,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> tuple[PyTree, PyTree]:
+    """Draw `(states, observations)` from the model, with time first. `method` has no effect."""
+    model, num_steps = check_model(model), check_count("num_steps", num_steps)
+    inputs = as_inputs(inputs)
+    if inputs is not None and count_rows(inputs, "inputs") != num_steps:
+        raise ValueError(
+            f"inputs has {count_rows(inputs, 'inputs')} rows but num_steps is {num_steps}. "
+            f"Give one row of inputs for each step."
+        )
+    check_coverage(model, num_steps)
+    return _simulate(model, inputs, check_key(key, "simulate draws random numbers"), num_steps)
+
+
+def log_likelihood(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> Array:
+    """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
+    return _log_likelihood(_doubted(prepare(model, y, inputs, key, method)))
+
+
+def filter(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> Any:
+    """The posterior of each state, given the observations up to its step."""
+    source = _doubted(prepare(model, y, inputs, key, method))
+    return _unstack(_posterior(source, smoothed=False), y)
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> Any:
+    """The posterior of each state, given the whole series."""
+    source = prepare(model, y, inputs, key, method)
+    source.method.check_smoothing(source.model, source.series)
+    return _unstack(_posterior(_doubted(source), smoothed=True), y)
+
+
+def sample_paths(
+    model: Model,
+    y: Any,
+    num_paths: int,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> PyTree:
+    """Whole state paths drawn from the posterior, with leaves `(num_paths, T, ...)`."""
+    source = _doubted(prepare(model, y, inputs, key, method))
+    source = source._replace(key=check_key(key, "sample_paths draws random numbers"))
+    return _unstack(_sample_paths(source, check_count("num_paths", num_paths)), y, time_axis=1)
+
+
+def most_likely_path(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> PyTree:
+    """The state path with the highest posterior density.
+
+    If no path is possible this raises or, when traced, gives NaN (-1 for integer states).
+    """
+    source = _doubted(prepare(model, y, inputs, key, method))
+    path = _most_likely_path(source)
+    if is_concrete(path) and all(
+        _is_blank(a).all(axis=1).any() for a in jax.tree.leaves(path) if a.size
+    ):
+        bad = _posterior(source, smoothed=False).first_bad_step.max()
+        if bad >= 0:
+            raise ValueError(
+                f"No path exists: step {bad} is impossible under the model. Check that "
+                f"observation, and the model's zero probabilities."
+            )
+    return _unstack(path, y)
+
+
+def forecast(
+    model: Model,
+    y: Any,
+    num_steps: int,
+    *,
+    inputs: Any = None,
+    future_inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> Any:
+    """The distributions of the next `num_steps` states and observations.
+
+    A model with inputs needs `future_inputs`, with a row for each of those steps. For a `Panel`
+    they are arranged as its own inputs are.
+    """
+    source = _doubted(prepare(model, y, inputs, key, method))
+    num_steps = check_count("num_steps", num_steps)
+    check_coverage(source.model, source.series.num_steps + num_steps)
+    future = _future_inputs(future_inputs, y, source.series, num_steps)
+    return _unstack(_forecast(source, future, num_steps), y, time_axis=None)
+
+
+def choose_method(model: Model, method: Any) -> Method:
+    method = method or model.default_method() or Particles()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method is {method!r}. Pass an instance such as smc.Particles() or smc.Kalman()."
+        )
+    return method
+
+
+def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
+    """Convert and check the arguments that every verb shares."""
+    model = check_model(model)
+    series = match_series(model, as_series(y, inputs))
+    method = choose_method(model, method)
+    method.check(model, series)
+    reason = f"{type(method).__name__} draws random numbers"
+    return Source(method, model, series, check_key(key, reason) if method.is_random else None)
+
+
+def _doubted(source: Source) -> Source:
+    if is_concrete(source) and (doubt := source.method.doubt(source.model, source.series)):
+        warnings.warn(doubt, stacklevel=3)
+    return source
+
+
+def _unstack(result: PyTree, y: Any, time_axis: int | None = 0) -> Any:
+    if isinstance(y, Panel):
+        return Stacked(values=result, lengths=y.lengths, names=y.names, _time_axis=time_axis)
+    return _only(result)
+
+
+_only = jax.jit(lambda stack: take(stack, 0))
+
+
+def _each(source: Source, verb: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
+    model = with_symmetric_covariances(source.model)
+    return over_series(functools.partial(verb, model), source.series, source.key, *stacked)
+
+
+def _blank_unless(known: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan if is_float(a) else -1), tree)
+
+
+def _is_blank(a: Array) -> Array:
+    return jnp.isnan(a) if is_float(a) else a == -1
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _simulate(model: Model, inputs: PyTree, key: Array, num_steps: int) -> tuple[PyTree, PyTree]:
+    as_state = signature(model, inputs).as_state
+
+    def advance(previous: PyTree, t: Array) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+        step = Step(at_step(model, t), t, None, take(inputs, t))
+        state_key, observation_key = jax.random.split(jax.random.fold_in(key, t))
+        x = as_state(step.prior(previous).sample(state_key))
+        return x, (x, step.observation(x).sample(observation_key))
+
+    x, first = advance(None, jnp.asarray(0))
+    _, rest = jax.lax.scan(advance, x, jnp.arange(1, num_steps))
+    return _blank_unless(is_valid(model), prepend(first, rest))
+
+
+@jax.jit
+def _log_likelihood(source: Source) -> Array:
+    # Multiplying, unlike `where`, makes the gradient of an invalid model NaN as well.
+    validity = jnp.where(is_valid(source.model), 1, jnp.nan)
+    return validity * _each(source, source.method.log_likelihood).sum()
+
+
+@functools.partial(jax.jit, static_argnames="smoothed")
+def _posterior(source: Source, smoothed: bool) -> Posterior:
+    posterior = _each(source, source.method.smooth if smoothed else source.method.filter)
+    valid = is_valid(source.model)
+    return posterior.replace(
+        log_likelihood=jnp.where(valid, posterior.log_likelihood, jnp.nan),
+        first_bad_step=jnp.where(valid, posterior.first_bad_step, 0),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="num_paths")
+def _sample_paths(source: Source, num_paths: int) -> PyTree:
+    def of_series(model: Model, series: Series, key: Array) -> PyTree:
+        paths = source.method.sample_paths(model, series, key, num_paths)
+        return jax.vmap(lambda path: _blank_path(model, series, path))(paths)
+
+    return _each(source, of_series)
+
+
+@jax.jit
+def _most_likely_path(source: Source) -> PyTree:
+    def of_series(model: Model, series: Series, key: Array | None) -> PyTree:
+        return _blank_path(model, series, source.method.most_likely_path(model, series, key))
+
+    return _each(source, of_series)
+
+
+def _blank_path(model: Model, series: Series, path: PyTree) -> PyTree:
+    known = is_valid(model) & series.is_real(jnp.arange(series.num_steps))
+    return jax.vmap(_blank_unless)(known, path)
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _forecast(source: Source, future_inputs: PyTree, num_steps: int) -> Forecast:
+    """Filter the series with `num_steps` gaps appended, and keep those steps."""
+
+    def of_series(model: Model, series: Series, key: Array | None, future: PyTree) -> Forecast:
+        end = series.num_steps if series.length is None else series.length
+
+        def extend(past: Array, rows: Array) -> Array:
+            room = jnp.concatenate([past, rows])
+            return jax.lax.dynamic_update_slice_in_dim(room, rows.astype(room.dtype), end, 0)
+
+        gaps = jax.tree.map(lambda a: jnp.full((num_steps, *a.shape[1:]), jnp.nan), series.y)
+        y, inputs = jax.tree.map(extend, (series.y, series.inputs), (gaps, future))
+        longer = Series(y, inputs, None if series.length is None else series.length + num_steps)
+        posterior = source.method.filter(model, longer, key)
+        whole = Forecast(posterior._states, source.method.predict(model, longer, key))
+        known = is_valid(model) & (posterior.first_bad_step < 0)
+
+        def ahead(a: Array) -> Array:
+            rows = jax.lax.dynamic_slice_in_dim(a, end, num_steps)
+            return jnp.where(known, rows, jnp.nan) if is_float(a) else rows
+
+        return jax.tree.map(ahead, whole)
+
+    return _each(source, of_series, future_inputs)
+
+
+def _future_inputs(given: Any, y: Any, series: Series, num_steps: int) -> PyTree:
+    """The inputs of the forecast steps, stacked over series."""
+    if (given is None) != (series.inputs is None):
+        raise ValueError(
+            "inputs and future_inputs go together. Give both, with a row of future_inputs for "
+            "each step of the forecast, or neither."
+        )
+    if not isinstance(y, Panel):
+        members = [given]
+    elif given is None:
+        return None
+    else:
+        members = (
+            [given[name] for name in y.names] if isinstance(given, dict) and y.names else given
+        )
+    members = [as_inputs(member, "future_inputs") for member in members]
+    wanted = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((num_steps, *a.shape[1:]), a.dtype), series.one().inputs
+    )
+    count = len(y) if isinstance(y, Panel) else 1
+    if [describe_shapes(member) for member in members] != count * [describe_shapes(wanted)]:
+        raise ValueError(
+            f"future_inputs has shape {describe_shapes(members)}, but each of the {count} series "
+            f"needs {describe_shapes(wanted)}. Give one row for each step of the forecast."
+        )
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *members)
