@@ -1,6 +1,6 @@
 """Learn state-space models from time series, in JAX."""
 
-from smcjax import dist
+from smcjax import datasets, dist, models
 from smcjax.core.chart import unconstrain
 from smcjax.core.constraints import covariance, interval, positive, simplex
 from smcjax.core.model import Model
@@ -22,11 +22,13 @@ __all__ = [
     "Panel",
     "Particles",
     "covariance",
+    "datasets",
     "dist",
     "filter",
     "forecast",
     "interval",
     "log_likelihood",
+    "models",
     "most_likely_path",
     "param",
     "positive",
