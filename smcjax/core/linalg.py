@@ -34,21 +34,24 @@ def cholesky(matrix: Array) -> Array:
     return psd_cholesky(matrix) if len(matrix) <= _WRITTEN_OUT else jnp.linalg.cholesky(matrix)
 
 
-def psd_cholesky(matrix: Array) -> Array:
+def psd_cholesky(matrix: Array, strict: bool = True) -> Array:
     """A lower factor of a positive semidefinite matrix, with a zero column for each zero pivot.
 
     A pivot counts as zero when it is within rounding of its own diagonal entry, so the result
-    does not depend on units. An indefinite matrix gives NaN.
+    does not depend on units. An indefinite matrix gives NaN if `strict`. Otherwise a negative
+    pivot counts as zero, which suits a computed covariance whose true value may be singular.
     """
     size = len(matrix)
     if size == 1:
-        zero = matrix == 0
+        zero = matrix == 0 if strict else matrix <= 0
         return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, matrix)))
     eps, diagonal, rows = jnp.finfo(matrix.dtype).eps, jnp.diag(matrix), jnp.arange(size)
 
     def eliminate(rest: Array, k: Array | int) -> tuple[Array, Array]:
         pivot = rest[k, k]
-        zero = (pivot <= size * eps * diagonal[k]) & (pivot >= -(eps**0.5) * diagonal[k])
+        zero = pivot <= size * eps * jnp.abs(diagonal[k])
+        if strict:
+            zero &= pivot >= -(eps**0.5) * diagonal[k]
         column = jnp.where(zero | (rows < k), 0, rest[k] / jnp.sqrt(jnp.where(zero, 1, pivot)))
         return rest - column[:, None] * column, column
 

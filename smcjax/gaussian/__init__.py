@@ -1,0 +1,1 @@
+"""Engines that describe each state by a mean and a covariance."""
