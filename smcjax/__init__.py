@@ -6,6 +6,9 @@ from smcjax.core.constraints import covariance, interval, positive, simplex
 from smcjax.core.model import Model
 from smcjax.core.record import param, static
 from smcjax.core.series import Panel
+from smcjax.discrete.forward_backward import ForwardBackward
+from smcjax.discrete.grid import Grid
+from smcjax.discrete.hmm import HMM
 from smcjax.inference import (
     filter,
     forecast,
@@ -18,6 +21,9 @@ from smcjax.inference import (
 from smcjax.particle.method import Particles
 
 __all__ = [
+    "HMM",
+    "ForwardBackward",
+    "Grid",
     "Model",
     "Panel",
     "Particles",

@@ -12,6 +12,9 @@ from jax import Array
 from smcjax.core.record import Record
 from smcjax.core.types import PyTree, select, sum_leaves
 
+MOST_OUTCOMES = 4096
+"""The most combinations of discrete components that are ever listed."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Support:
@@ -54,6 +57,10 @@ class Distribution(Record):
         """`log_prob` of the components that are not NaN."""
         raise NotImplementedError
 
+    def _mass(self, x: PyTree) -> Array | None:
+        """The probability of `x` (1 at a gap), if it is linear in an argument that may be 0."""
+        return None
+
     def _support(self) -> PyTree:
         """A `Support` for each array of a draw."""
         return Support()
@@ -74,7 +81,7 @@ class Distribution(Record):
         """For a Gaussian, its mean (shaped like a draw) and the covariance of `ravel_pytree`."""
         return None
 
-    def _outcomes(self) -> Array | None:
+    def _outcomes(self) -> PyTree | None:
         """Every value that a draw can take, along a new first axis, if they are few and fixed."""
         return None
 
@@ -96,12 +103,7 @@ class Foreign(Distribution):
         return self.inner.sample(key)
 
     def log_prob(self, x: PyTree) -> Array:
-        density = sum_leaves(self.inner.log_prob(x))
-        contains = getattr(self.inner, "support", None)
-        if callable(contains) and jax.tree.leaves(contains):
-            # NumPyro looks at the support only while it validates its arguments.
-            return jnp.where(jnp.all(contains(x)), density, -jnp.inf)
-        return density
+        return sum_leaves(inside_support(self.inner, x))
 
     def _observed_log_prob(self, y: PyTree) -> Array:
         missing = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
@@ -128,12 +130,26 @@ class Foreign(Distribution):
     def _has_density(self) -> bool:
         return type(self.inner).__name__ not in ("Delta", "Deterministic")
 
+    def _outcomes(self) -> Array | None:
+        is_few = type(self.inner).__name__.startswith(("Bernoulli", "Categorical"))
+        if is_few and hasattr(self.inner, "enumerate_support") and self.inner.batch_shape == ():
+            return jnp.asarray(self.inner.enumerate_support(), int)
+        return None
+
     def _gap_rules(self) -> list[GapRule]:
         reason = (
             "a distribution from another library cannot score a partly missing observation. "
             "Use one from smcjax.dist, or mark the whole observation as missing."
         )
         return [GapRule((), (), reason)]
+
+
+def inside_support(foreign: Any, x: PyTree) -> PyTree:
+    """`log_prob`, but -inf outside any `support`, which NumPyro itself heeds only on request."""
+    density, contains = foreign.log_prob(x), getattr(foreign, "support", None)
+    if not hasattr(contains, "feasible_like"):
+        return density
+    return jnp.where(contains(x) | jnp.isnan(x).any(), density, -jnp.inf)  # type: ignore[misc]
 
 
 def is_distribution(candidate: Any) -> bool:

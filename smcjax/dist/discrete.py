@@ -10,12 +10,10 @@ from jax import Array
 from jax.scipy import special
 
 from smcjax.core.constraints import nonnegative, positive, probability, simplex
-from smcjax.core.distribution import Support
+from smcjax.core.distribution import MOST_OUTCOMES, Support
 from smcjax.core.record import param
 from smcjax.core.types import Parameter
 from smcjax.dist.elementwise import Elementwise, safe_log, times
-
-_MOST_OUTCOMES = 4096
 
 
 class _Whole(Elementwise):
@@ -38,7 +36,7 @@ class _Whole(Elementwise):
 
     def _outcomes(self) -> Array | None:
         size, components = self._support().high + 1, math.prod(self._shape)
-        if components * math.log(size) > math.log(_MOST_OUTCOMES):
+        if size == math.inf or (components > 1 and int(size) ** components > MOST_OUTCOMES):
             return None
         outcomes = list(itertools.product(range(int(size)), repeat=components))
         return jnp.asarray(outcomes).reshape(-1, *self._shape)
@@ -82,6 +80,11 @@ class Bernoulli(_ProbsOrLogits):
 
     def _log_mass(self, k: Array) -> Array:
         return self._log_trials(k, 1 - k)
+
+    def _mass(self, x: Array) -> Array | None:
+        if self.probs is None or self._shape:
+            return None
+        return jnp.select([x == 1, x == 0, jnp.isnan(x)], [self.probs, 1 - self.probs, 1.0], 0.0)
 
     def _support(self) -> Support:
         return Support("0 or 1", low=0, high=1, whole=True)
@@ -197,6 +200,11 @@ class Categorical(_ProbsOrLogits):
 
     def _log_mass(self, k: Array) -> Array:
         return jnp.sum(jnp.where(k[..., None] == self._labels(), self._log_probs(), 0), axis=-1)
+
+    def _mass(self, x: Array) -> Array | None:
+        if self.probs is None or self._shape:
+            return None
+        return jnp.where(jnp.isnan(x), 1, jnp.sum(jnp.where(x == self._labels(), self.probs, 0)))
 
     def _labels(self) -> Array:
         return jnp.arange(jax.tree.leaves(self)[0].shape[-1])

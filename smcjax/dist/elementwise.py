@@ -58,9 +58,19 @@ class Elementwise(Numeric):
         return jnp.where(self._valid(), draw, jnp.nan)
 
 
+@jax.custom_jvp
 def safe_log(x: Array) -> Array:
     """log x, whose derivative at 0 is taken to be 0."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+    return jnp.log(x)
+
+
+@safe_log.defjvp
+def _safe_log_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Dividing by a constant first keeps 1 / x², which overflows, out of the second derivative.
+    (x,), (change,) = primals, tangents
+    divisor = jnp.where(x == 0, 1, x)
+    size = jax.lax.stop_gradient(divisor)
+    return safe_log(x), jnp.where(x == 0, 0, change) / (divisor / size) / size
 
 
 def times(count: Array, log_value: Array) -> Array:

@@ -1,15 +1,18 @@
 """Distributions whose components are correlated, deterministic or named."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.constraints import covariance
 from smcjax.core.distribution import (
+    MOST_OUTCOMES,
     Distribution,
     GapRule,
     Support,
@@ -19,7 +22,7 @@ from smcjax.core.distribution import (
 from smcjax.core.leaves import is_numeric_list
 from smcjax.core.linalg import LOG_2PI, cholesky, matmul, normal_log_density, psd_cholesky
 from smcjax.core.record import param, static
-from smcjax.core.types import Parameter, PyTree, epsilon, is_float, select, sum_leaves
+from smcjax.core.types import Parameter, PyTree, epsilon, is_float, select, sum_leaves, take
 from smcjax.dist.continuous import Normal
 from smcjax.dist.elementwise import Numeric
 
@@ -170,7 +173,9 @@ class Joint(Distribution):
         if name in self._plain:
             return []
         names = [known for known, _ in self._order]
-        return [p for p in inspect.signature(self[name]).parameters if p in names[: names.index(name)]]
+        return [
+            p for p in inspect.signature(self[name]).parameters if p in names[: names.index(name)]
+        ]
 
     def _any_parts(self) -> Iterator[tuple[str, Distribution]]:
         return self._parts(self.sample(jax.random.key(0)))
@@ -205,6 +210,16 @@ class Joint(Distribution):
                 reason = f"{name} depends on the missing {parent}. Mark {name} as missing too."
                 rules.append(GapRule((parent,), (name,), reason))
         return rules
+
+    def _outcomes(self) -> PyTree | None:
+        parts = {name: part._outcomes() for name, part in self._any_parts()}
+        if any(values is None for values in parts.values()):
+            return None
+        sizes = [len(jax.tree.leaves(values)[0]) for values in parts.values()]
+        if math.prod(sizes) > MOST_OUTCOMES:
+            return None
+        choices = np.indices(sizes).reshape(len(sizes), -1)
+        return {name: take(parts[name], rows) for name, rows in zip(parts, choices, strict=True)}
 
     def _independent(self, ask: Callable[[str, Distribution], Any]) -> dict[str, Any] | None:
         """Each part's answer, if the parts are independent and all have one."""

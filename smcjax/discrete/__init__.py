@@ -1,0 +1,1 @@
+"""Exact inference over finitely many states: hidden Markov models and grids."""

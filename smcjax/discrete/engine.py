@@ -1,0 +1,192 @@
+"""Every verb, for any method that can list the values of the state."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.chart import Held
+from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
+from smcjax.core.method import Method, Statistics
+from smcjax.core.model import Model
+from smcjax.core.posterior import Source, first_bad_step, total_log_likelihood
+from smcjax.core.series import Series
+from smcjax.core.steps import Step, over_steps
+from smcjax.core.types import PyTree, is_float, select, take
+from smcjax.discrete import logspace, passes, paths
+from smcjax.discrete.chain import Chain, States, changes_in_time
+from smcjax.discrete.posterior import DiscretePosterior, on_pairs
+from smcjax.dist.mixture import Mixture
+
+
+class Belief(NamedTuple):
+    points: PyTree
+    log_probs: Array
+
+
+class Expectations(NamedTuple):
+    """
+    Attributes:
+        probs: `(T, K)` smoothed, and 0 in the padding.
+        counts: `(K, K)` the expected number of moves.
+        model: the model of the E-step, from which each step's own pairs can be rebuilt.
+    """
+
+    probs: Array
+    counts: Array
+    model: Model
+
+
+@dataclasses.dataclass(frozen=True)
+class OnStates(Method):
+    """A subclass gives `states`."""
+
+    _marginals: ClassVar[type[WeightedPoints]] = WeightedPoints
+
+    def states(self, step: Step) -> States:
+        raise NotImplementedError
+
+    def chain(self, model: Model, series: Series) -> Chain:
+        return Chain.of(model, series, self.states(Step.of(model, series, 0)))
+
+    def _points(self, model: Model, series: Series) -> PyTree:
+        return self.states(Step.of(model, series, 0)).points
+
+    def log_likelihood(self, model: Model, series: Series, key: Array | None) -> Array:
+        return passes.log_likelihood(self.chain(model, series))
+
+    def filter(self, model: Model, series: Series, key: Array | None) -> DiscretePosterior:
+        increments, _, probs = passes.filter(self.chain(model, series))
+        return self._posterior(model, series, increments, probs, smoothed=False)
+
+    def smooth(self, model: Model, series: Series, key: Array | None) -> DiscretePosterior:
+        increments, probs, _, _ = passes.smooth(self.chain(model, series))
+        return self._posterior(model, series, increments, probs, smoothed=True)
+
+    def _posterior(
+        self, model: Model, series: Series, increments: Array, probs: Array, smoothed: bool
+    ) -> DiscretePosterior:
+        points = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, (len(probs), *a.shape)), self._points(model, series)
+        )
+        return DiscretePosterior(
+            log_likelihood=total_log_likelihood(increments),
+            first_bad_step=first_bad_step(increments),
+            smoothed=smoothed,
+            _states=self._marginals(points=points, weights=probs),
+            _source=Source(self, model, series, None),
+        )
+
+    def predicted_probs(self, model: Model, series: Series) -> Array:
+        chain = self.chain(model, series)
+        probs = passes.filter(chain).predicted
+        return select(chain.real, probs / probs.sum(axis=1, keepdims=True), jnp.nan)
+
+    def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
+        points, probs = self._points(model, series), self.predicted_probs(model, series)
+        return over_steps(lambda step, p: Mixture.of(step, points, p, key), model, series, probs)
+
+    def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
+        indices = paths.sample(self.chain(model, series), key, num_paths)
+        return _look_up(self._points(model, series), indices)
+
+    def most_likely_path(self, model: Model, series: Series, key: Array | None) -> PyTree:
+        return _look_up(self._points(model, series), paths.viterbi(self.chain(model, series)))
+
+    def stream(self, belief: Belief | None, step: Step, key: Array | None) -> tuple[Belief, Array]:
+        states = self.states(step)
+        if belief is None:
+            predicted = states.tabulate(step.initial()).log
+        else:
+            predicted = logspace.predict(belief.log_probs, states.transition(step).log)
+        filtered, increment = logspace.update(predicted, states.observation(step).log)
+        return Belief(states.points, filtered), increment
+
+    def stream_marginals(self, belief: Belief) -> Marginals:
+        return self._marginals(points=belief.points, weights=jnp.exp(belief.log_probs))
+
+    def em_obstacle(self, model: Model, series: Series, held: Held) -> str | None:
+        return None
+
+    def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Expectations]:
+        increments, probs, counts, _ = passes.smooth(self.chain(model, series))
+        return total_log_likelihood(increments), Expectations(probs, counts, model)
+
+    def expected_log_joint(self, model: Model, series: Series, expectations: Expectations) -> Array:
+        return sum(
+            self._expect(
+                model,
+                series,
+                expectations,
+                lambda step, x: step.initial().log_prob(x),
+                lambda step, previous, x: step.transition(previous).log_prob(x),
+                Step.log_observation,
+            ),
+            jnp.zeros(()),
+        )
+
+    def statistics(self, model: Model, series: Series, expectations: Expectations) -> PyTree:
+        if not hasattr(model, "m_step"):
+            return None
+
+        def own(step: Step, name: str, *arguments: PyTree) -> PyTree:
+            function = getattr(step.model, f"{name}_statistics", None)
+            return None if function is None else function(*arguments, step.u)
+
+        def observed(step: Step, x: PyTree) -> PyTree:
+            is_gap = jnp.all(jnp.stack([jnp.isnan(a).all() for a in jax.tree.leaves(step.y)]))
+            values = own(step, "observation", x, step.y)
+            return jax.tree.map(lambda a: jnp.where(is_gap, 0, a), values)
+
+        return self._expect(
+            model,
+            series,
+            expectations,
+            lambda step, x: own(step, "initial", x),
+            lambda step, previous, x: own(step, "transition", previous, x),
+            observed,
+        )
+
+    def _expect(
+        self,
+        model: Model,
+        series: Series,
+        expectations: Expectations,
+        initial: Callable[[Step, PyTree], PyTree],
+        transition: Callable[[Step, PyTree, PyTree], PyTree],
+        observation: Callable[[Step, PyTree], PyTree],
+    ) -> Statistics:
+        """The posterior expectation of each function, summed over the steps."""
+        points, (probs, counts, old_model) = self._points(model, series), expectations
+        first = Step.of(model, series, 0)
+
+        def of_state(function: Any, step: Step, weights: Array) -> PyTree:
+            return weighted_sum(weights, jax.vmap(lambda x: function(step, x))(points))
+
+        def of_move(step: Step, weights: Array) -> PyTree:
+            values = on_pairs(lambda previous, x: transition(step, previous, x), points)
+            return weighted_sum(weights.ravel(), values)
+
+        if changes_in_time(lambda step: of_move(step, counts), model, series):
+            chain = self.chain(old_model, series)
+            passed, last = logspace.messages(chain), jnp.sum(chain.real) - 1
+            moves = logspace.sum_over_moves(
+                lambda t: of_move(
+                    Step.of(model, series, jnp.minimum(t, last)),
+                    logspace.pair_probs(chain, passed, t),
+                ),
+                series.num_steps,
+            )
+        else:
+            moves = of_move(first, counts)
+        seen = over_steps(lambda step, p: of_state(observation, step, p), model, series, probs)
+        seen = jax.tree.map(lambda a: a.sum(axis=0), seen)
+        return Statistics(of_state(initial, first, probs[0]), moves, seen)
+
+
+def _look_up(points: PyTree, indices: Array) -> PyTree:
+    blank = jax.tree.map(lambda a: jnp.nan if is_float(a) else -1, points)
+    return select(indices >= 0, take(points, indices), blank)
