@@ -73,6 +73,10 @@ class Distribution(Record):
         """False if a continuous component is known to be deterministic."""
         return True
 
+    def _smooth_in(self, x: PyTree) -> PyTree:
+        """Values such that `log_prob(x)` is smooth in whatever they are smooth in."""
+        return jax.tree.leaves(self)
+
     def _gap_rules(self) -> list[GapRule]:
         """The patterns of gaps that cannot be integrated out."""
         return []
@@ -129,6 +133,9 @@ class Foreign(Distribution):
 
     def _has_density(self) -> bool:
         return type(self.inner).__name__ not in ("Delta", "Deterministic")
+
+    def _smooth_in(self, x: PyTree) -> PyTree:
+        return self.inner.log_prob(x)
 
     def _outcomes(self) -> Array | None:
         is_few = type(self.inner).__name__.startswith(("Bernoulli", "Categorical"))

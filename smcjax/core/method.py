@@ -61,9 +61,13 @@ class Method:
         """Anything else that the summary of a fit should say about this concrete model."""
         return None
 
-    def for_fitting(self, series: Series, effort: float) -> Self:
-        """This method with its open choices settled, for `effort` times the usual accuracy."""
-        return self
+    def stronger(self, series: Series, factor: float) -> Self | None:
+        """This method with about `factor` times the sample size, if it is free to choose that."""
+        return None
+
+    def describe(self, model: Model, series: Series, key: Array | None) -> str:
+        """The method as the summary of a fit names it."""
+        return repr(self)
 
     # Inference.
 

@@ -99,7 +99,12 @@ def signature(model: Model, inputs: PyTree) -> Signature:
 
 @by_shape
 def _signature(model: Model, u: PyTree) -> Signature:
-    step, key = Step(at_step(model, 0), jnp.asarray(0), None, u), jax.random.key(0)
+    return step_signature(Step(at_step(model, 0), jnp.asarray(0), None, u))
+
+
+def step_signature(step: Step) -> Signature:
+    """`signature`, from one step. Call it only while tracing, since it draws."""
+    model, u, key = step.model, step.u, jax.random.key(0)
     try:
         first = _shapes(step.initial().sample(key))
         later = _shapes(step.transition(zeros(first)).sample(key))

@@ -88,6 +88,9 @@ class Laplace(Elementwise, kw_only=False):
     def _log_density(self, x: Array) -> Array:
         return stats.laplace.logpdf(x, self.loc, self.scale)
 
+    def _smooth_in(self, x: Array) -> Array:
+        return self._log_density(x)
+
     def _valid(self) -> Array:
         return self.scale > 0
 

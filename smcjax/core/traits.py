@@ -1,0 +1,136 @@
+"""Facts about the form of a model, found by tracing its three methods."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from smcjax.core.distribution import Distribution
+from smcjax.core.leaves import at_step
+from smcjax.core.model import Model
+from smcjax.core.steps import Signature, Step, step_signature
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, zeros
+from smcjax.core.types import PyTree, is_float
+
+_ROUGH_PRIMITIVES = frozenset(
+    "abs argmax argmin ceil clamp cummax cummin floor ge gt le lt max min pure_callback "
+    "reduce_max reduce_min rem round sign sort stop_gradient top_k while atan2".split()
+)
+_SMOOTH_FUNCTIONS = frozenset(
+    "softplus logaddexp log_sigmoid logsumexp softmax log_softmax xlogy xlog1py".split()
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How one of a model's distributions depends on the state that it is given.
+
+    Attributes:
+        is_gaussian: whatever its mean and covariance depend on.
+        has_fixed_noise: it is Gaussian, and its covariance does not depend on the state.
+        is_affine: it has fixed noise and an affine mean, apart from any jumps.
+        is_discrete: its draws are whole numbers, so its density is at most 1.
+        has_density: no continuous component is known to be deterministic.
+        is_smooth: its log-density has no jump or kink in the state.
+    """
+
+    is_gaussian: bool
+    has_fixed_noise: bool
+    is_affine: bool
+    is_discrete: bool
+    has_density: bool
+    is_smooth: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    signature: Signature
+    initial: Form
+    transition: Form
+    observation: Form
+    initial_has_moments: bool
+
+    @property
+    def has_gaussian_chain(self) -> bool:
+        """Whether the states have a Laplace approximation."""
+        is_real = all(map(is_float, jax.tree.leaves(self.signature.state)))
+        return is_real and self.transition.is_gaussian and self.initial_has_moments
+
+
+def traits(step: Step) -> Traits:
+    return _traits(step.model, step.u)
+
+
+def example_step(model: Model, inputs: PyTree) -> Step:
+    """A step with the right shapes for `traits`, which computes nothing."""
+    return _example_step.eval_shape(model, inputs)
+
+
+@jax.jit
+def _example_step(model: Model, inputs: PyTree) -> Step:
+    return Step(at_step(model, 0), jnp.asarray(0), None, jax.tree.map(lambda a: a[0], inputs))
+
+
+@by_shape
+def _traits(model: Model, u: PyTree) -> Traits:
+    step = Step(model, jnp.asarray(0), None, u)
+    shapes = step_signature(step)
+    x, y = zeros(shapes.state), zeros(shapes.observation)
+    return Traits(
+        shapes,
+        form_of(lambda _: step.initial(), x, x),
+        form_of(step.transition, x, x),
+        form_of(step.observation, x, y),
+        step.initial()._moments() is not None,
+    )
+
+
+def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) -> Form:
+    """The form of `given(x)`, whose draws look like `draw`."""
+
+    def moments(x: PyTree) -> Any:
+        return given(x)._gaussian()
+
+    is_real = all(map(is_float, jax.tree.leaves(x)))
+    is_gaussian = moments(x) is not None
+    has_fixed_noise = is_gaussian and not depends_on(lambda x: moments(x)[1], x)
+    return Form(
+        is_gaussian,
+        has_fixed_noise,
+        has_fixed_noise and is_real and has_constant_jacobian(lambda x: moments(x)[0], x),
+        not any(map(is_float, jax.tree.leaves(draw))),
+        given(x)._has_density(),
+        is_real and _is_smooth(given, x, draw),
+    )
+
+
+def _is_smooth(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) -> bool:
+    if depends_on(lambda x: given(x)._edges(draw), x):
+        return False
+    jaxpr = jax.make_jaxpr(lambda x: given(x)._smooth_in(draw))(x).jaxpr
+    return not _roughens(jaxpr, [True] * len(jaxpr.invars))
+
+
+def _roughens(jaxpr: Any, moving: list[bool]) -> bool:
+    """Whether anything computed from the moving arguments meets an operation that is not smooth."""
+    reached = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+    for eqn in jaxpr.eqns:
+        flags = [isinstance(var, core.Var) and var in reached for var in eqn.invars]
+        if not any(flags):
+            continue
+        reached.update(eqn.outvars)
+        if eqn.params.get("name") in _SMOOTH_FUNCTIONS:
+            continue
+        is_cast = eqn.primitive.name == "convert_element_type"
+        if is_cast and is_float(eqn.invars[0].aval) and not is_float(eqn.outvars[0].aval):
+            return True
+        if eqn.primitive.name in _ROUGH_PRIMITIVES:
+            return True
+        for inner in core.jaxprs_in_params(eqn.params):
+            is_call = eqn.primitive.name in ("jit", "pjit", "custom_jvp_call")
+            if _roughens(inner, flags if is_call else [True] * len(inner.invars)):
+                return True
+    return False
