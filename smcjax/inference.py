@@ -17,7 +17,7 @@ from smcjax.core.model import Model
 from smcjax.core.posterior import Posterior, Source, Stacked
 from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
 from smcjax.core.steps import Step, describe_shapes, signature
-from smcjax.core.types import PyTree, is_concrete, is_float, prepend, take
+from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, prepend, take
 from smcjax.particle.method import Particles
 
 
@@ -69,7 +69,7 @@ def filter(
     method: Method | None = None,
 ) -> Any:
     """The posterior of each state, given the observations up to its step."""
-    source = _doubted(prepare(model, y, inputs, key, method))
+    source = _keeping(prepare(model, y, inputs, key, method))
     return _unstack(_posterior(source, smoothed=False), y)
 
 
@@ -84,7 +84,7 @@ def smooth(
     """The posterior of each state, given the whole series."""
     source = prepare(model, y, inputs, key, method)
     source.method.check_smoothing(source.model, source.series)
-    return _unstack(_posterior(_doubted(source), smoothed=True), y)
+    return _unstack(_posterior(_keeping(source), smoothed=True), y)
 
 
 def sample_paths(
@@ -97,7 +97,8 @@ def sample_paths(
     method: Method | None = None,
 ) -> PyTree:
     """Whole state paths drawn from the posterior, with leaves `(num_paths, T, ...)`."""
-    source = _doubted(prepare(model, y, inputs, key, method))
+    source = _keeping(prepare(model, y, inputs, key, method))
+    source.method.check_smoothing(source.model, source.series)
     source = source._replace(key=check_key(key, "sample_paths draws random numbers"))
     return _unstack(_sample_paths(source, check_count("num_paths", num_paths)), y, time_axis=1)
 
@@ -114,7 +115,7 @@ def most_likely_path(
 
     If no path is possible this raises or, when traced, gives NaN (-1 for integer states).
     """
-    source = _doubted(prepare(model, y, inputs, key, method))
+    source = _keeping(prepare(model, y, inputs, key, method))
     path = _most_likely_path(source)
     if is_concrete(path) and all(
         _is_blank(a).all(axis=1).any() for a in jax.tree.leaves(path) if a.size
@@ -143,7 +144,7 @@ def forecast(
     A model with inputs needs `future_inputs`, with a row for each of those steps. For a `Panel`
     they are arranged as its own inputs are.
     """
-    source = _doubted(prepare(model, y, inputs, key, method))
+    source = _keeping(prepare(model, y, inputs, key, method))
     num_steps = check_count("num_steps", num_steps)
     check_coverage(source.model, source.series.num_steps + num_steps)
     future = _future_inputs(future_inputs, y, source.series, num_steps)
@@ -169,9 +170,15 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)
 
 
-def _doubted(source: Source) -> Source:
+def _keeping(source: Source) -> Source:
+    """The checks of a verb that keeps a result for each step."""
+    source.method.check_history(source.model, source.series)
+    return _doubted(source, stacklevel=4)
+
+
+def _doubted(source: Source, stacklevel: int = 3) -> Source:
     if is_concrete(source) and (doubt := source.method.doubt(source.model, source.series)):
-        warnings.warn(doubt, stacklevel=3)
+        warnings.warn(doubt, stacklevel=stacklevel)
     return source
 
 
@@ -187,10 +194,6 @@ _only = jax.jit(lambda stack: take(stack, 0))
 def _each(source: Source, verb: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
     model = with_symmetric_covariances(source.model)
     return over_series(functools.partial(verb, model), source.series, source.key, *stacked)
-
-
-def _blank_unless(known: Array, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jnp.where(known, a, jnp.nan if is_float(a) else -1), tree)
 
 
 def _is_blank(a: Array) -> Array:
@@ -209,7 +212,7 @@ def _simulate(model: Model, inputs: PyTree, key: Array, num_steps: int) -> tuple
 
     x, first = advance(None, jnp.asarray(0))
     _, rest = jax.lax.scan(advance, x, jnp.arange(1, num_steps))
-    return _blank_unless(is_valid(model), prepend(first, rest))
+    return blank_unless(is_valid(model), prepend(first, rest))
 
 
 @jax.jit
@@ -248,7 +251,7 @@ def _most_likely_path(source: Source) -> PyTree:
 
 def _blank_path(model: Model, series: Series, path: PyTree) -> PyTree:
     known = is_valid(model) & series.is_real(jnp.arange(series.num_steps))
-    return jax.vmap(_blank_unless)(known, path)
+    return blank_unless(known, path)
 
 
 @functools.partial(jax.jit, static_argnames="num_steps")

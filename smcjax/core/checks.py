@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from smcjax.core.leaves import as_parameter, check_values, named_leaves
 from smcjax.core.model import Model
+from smcjax.core.record import suggest
 from smcjax.core.series import Series, first_index
 from smcjax.core.steps import Signature, describe_shapes, signature
 from smcjax.core.types import PyTree, is_concrete
@@ -60,6 +61,11 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} is {value}. Give a whole number of at least {least}.")
     return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}, which is not known. {suggest(str(value), choices)}")
 
 
 def match_series(model: Model, series: Series) -> Series:

@@ -73,6 +73,10 @@ class Distribution(Record):
         """False if a continuous component is known to be deterministic."""
         return True
 
+    def _is_proper(self) -> bool:
+        """False if a component is diffuse."""
+        return True
+
     def _smooth_in(self, x: PyTree) -> PyTree:
         """Values such that `log_prob(x)` is smooth in whatever they are smooth in."""
         return jax.tree.leaves(self)

@@ -1,9 +1,11 @@
 """The contract between an engine and everything that uses one."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.chart import Held
@@ -21,6 +23,29 @@ class Statistics(NamedTuple):
     initial: PyTree
     transition: PyTree
     observation: PyTree
+
+
+class Functions(NamedTuple):
+    """What to take expectations of. Each takes a step, and then a state or a pair of them."""
+
+    initial: Callable[[Step, PyTree], PyTree]
+    transition: Callable[[Step, PyTree, PyTree], PyTree]
+    observation: Callable[[Step, PyTree], PyTree]
+
+
+def _own(step: Step, name: str, *arguments: PyTree) -> PyTree:
+    function = getattr(step.model, f"{name}_statistics", None)
+    return None if function is None else function(*arguments, step.u)
+
+
+LOG_JOINT = Functions(Step.log_initial, Step.log_transition, Step.log_observation)
+OWN_STATISTICS = Functions(
+    lambda step, x: _own(step, "initial", x),
+    lambda step, previous, x: _own(step, "transition", previous, x),
+    lambda step, x: jax.tree.map(
+        lambda a: jnp.where(step.is_gap, 0, a), _own(step, "observation", x, step.y)
+    ),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +68,9 @@ class Method:
     def check(self, model: Model, series: Series) -> None:
         """Raise if this method cannot serve the model, naming one that can."""
 
+    def check_history(self, model: Model, series: Series) -> None:
+        """Raise if a result for every step would not fit in memory."""
+
     def check_smoothing(self, model: Model, series: Series) -> None:
         """Raise if it can filter the model, but not smooth it."""
 
@@ -61,12 +89,20 @@ class Method:
         """Anything else that the summary of a fit should say about this concrete model."""
         return None
 
+    def for_fitting(self) -> Self:
+        """This method with the sample size that a fit starts from."""
+        return self
+
+    def for_assessment(self) -> "Method":
+        """The method that judges where another optimiser has ended, and gives standard errors."""
+        return self
+
     def stronger(self, series: Series, factor: float) -> Self | None:
         """This method with about `factor` times the sample size, if it is free to choose that."""
         return None
 
-    def describe(self, model: Model, series: Series, key: Array | None) -> str:
-        """The method as the summary of a fit names it."""
+    def describe(self, variant: int, model: Model, series: Series) -> str:
+        """The method as the summary of a fit names it. `variant` comes from `draw`."""
         return repr(self)
 
     # Inference.
@@ -110,6 +146,15 @@ class Method:
         """The log-likelihood, and whatever the next two members need of the posterior."""
         raise self._lacks("em_step")
 
+    def start_chain(self, model: Model, series: Series) -> PyTree:
+        """What one E-step of a fit hands to the next, if it is a step of a Markov chain."""
+        return None
+
+    def chained_e_step(
+        self, model: Model, series: Series, key: Array | None, chain: PyTree
+    ) -> tuple[Array, PyTree, PyTree]:
+        return *self.e_step(model, series, key), None
+
     def expected_log_joint(self, model: Model, series: Series, expectations: PyTree) -> Array:
         """Q: the expectation of log p(x, y) under `model`, up to a constant."""
         raise self._lacks("em_step")
@@ -126,9 +171,9 @@ class Method:
     # Derivatives. Near a model, the log-likelihood changes as log Σ_m exp(terms[m] - their values
     # at that model) does: a deterministic function, whatever the engine.
 
-    def draw(self, model: Model, series: Series, key: Array | None) -> tuple[Array | None, PyTree]:
-        """For a random method, a log-likelihood estimate and the draws that `terms` reads."""
-        return None, None
+    def draw(self, model: Model, series: Series, key: Array | None) -> tuple[Any, PyTree, Array]:
+        """For a random method: a log-likelihood, the draws for `terms`, and which variant ran."""
+        return None, None, jnp.asarray(False)
 
     def terms(self, model: Model, series: Series, draws: PyTree) -> Array:
         """`(M,)` the log-density of each draw; for a deterministic method, the log-likelihood."""
@@ -136,3 +181,25 @@ class Method:
 
     def _lacks(self, verb: str) -> ValueError:
         return ValueError(f"{type(self).__name__} has no {verb}. Use method=smc.Particles().")
+
+
+@dataclasses.dataclass(frozen=True)
+class Expecting(Method):
+    """A method that can take the expectation of any function, and so needs no more for EM."""
+
+    def expect(
+        self, functions: Functions, model: Model, series: Series, expectations: Any
+    ) -> Statistics:
+        """The posterior expectation of each function, summed over the steps of `model`."""
+        raise NotImplementedError
+
+    def em_obstacle(self, model: Model, series: Series, held: Held) -> str | None:
+        return None
+
+    def expected_log_joint(self, model: Model, series: Series, expectations: PyTree) -> Array:
+        return sum(self.expect(LOG_JOINT, model, series, expectations), jnp.zeros(()))
+
+    def statistics(self, model: Model, series: Series, expectations: PyTree) -> PyTree:
+        if not hasattr(model, "m_step"):
+            return None
+        return self.expect(OWN_STATISTICS, model, series, expectations)

@@ -42,6 +42,17 @@ class Step(NamedTuple):
     def observation(self, x: PyTree) -> Distribution:
         return as_distribution(self.model.observation(x, self.u), "observation")
 
+    def log_initial(self, x: PyTree) -> Array:
+        return self.initial().log_prob(x)
+
+    def log_transition(self, previous: PyTree, x: PyTree) -> Array:
+        return self.transition(previous).log_prob(x)
+
+    @property
+    def is_gap(self) -> Array:
+        """Whether the whole observation is missing."""
+        return jnp.all(jnp.stack([jnp.isnan(a).all() for a in jax.tree.leaves(self.y)]))
+
     def log_observation(self, x: PyTree) -> Array:
         """log g(y | x), to which a missing component adds exactly 0."""
         return self.observation(x)._observed_log_prob(self.y)
@@ -60,13 +71,9 @@ def over_steps(
 
 def log_joint_terms(model: Model, series: Series, path: PyTree) -> Array:
     """`(T,)` log f(x[t] | x[t - 1]) + log g(y[t] | x[t]) along one path; 0 in the padding."""
-
-    def move(step: Step, previous: PyTree, x: PyTree) -> Array:
-        return step.transition(previous).log_prob(x)
-
-    first = Step.of(model, series, 0).initial().log_prob(take(path, 0))
+    first = Step.of(model, series, 0).log_initial(take(path, 0))
     before, after = take(path, slice(-1)), take(path, slice(1, None))
-    moves = prepend(first, over_steps(move, model, series, before, after, start=1))
+    moves = prepend(first, over_steps(Step.log_transition, model, series, before, after, start=1))
     terms = moves + over_steps(Step.log_observation, model, series, path)
     return jnp.where(series.is_real(jnp.arange(series.num_steps)), terms, 0)
 

@@ -35,6 +35,7 @@ class Form:
         is_discrete: its draws are whole numbers, so its density is at most 1.
         has_density: no continuous component is known to be deterministic.
         is_smooth: its log-density has no jump or kink in the state.
+        is_proper: no component is diffuse.
     """
 
     is_gaussian: bool
@@ -43,6 +44,7 @@ class Form:
     is_discrete: bool
     has_density: bool
     is_smooth: bool
+    is_proper: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +106,7 @@ def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) ->
         not any(map(is_float, jax.tree.leaves(draw))),
         given(x)._has_density(),
         is_real and _is_smooth(given, x, draw),
+        given(x)._is_proper(),
     )
 
 

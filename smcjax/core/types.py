@@ -35,6 +35,11 @@ def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree
     return jax.tree.map(choose, if_true, if_false)
 
 
+def blank_unless(known: Array, tree: PyTree) -> PyTree:
+    """NaN in place of every float, and -1 in place of every integer, where not `known`."""
+    return select(known, tree, jax.tree.map(lambda a: jnp.nan if is_float(a) else -1, tree))
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

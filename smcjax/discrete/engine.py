@@ -1,21 +1,19 @@
 """Every verb, for any method that can list the values of the state."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.chart import Held
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
-from smcjax.core.method import Method, Statistics
+from smcjax.core.method import Expecting, Functions, Statistics
 from smcjax.core.model import Model
 from smcjax.core.posterior import Source, first_bad_step, total_log_likelihood
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_steps
-from smcjax.core.types import PyTree, is_float, select, take
+from smcjax.core.types import PyTree, blank_unless, select, take
 from smcjax.discrete import logspace, passes, paths
 from smcjax.discrete.chain import Chain, States, changes_in_time
 from smcjax.discrete.posterior import DiscretePosterior, on_pairs
@@ -41,7 +39,7 @@ class Expectations(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class OnStates(Method):
+class OnStates(Expecting):
     """A subclass gives `states`."""
 
     _marginals: ClassVar[type[WeightedPoints]] = WeightedPoints
@@ -108,58 +106,14 @@ class OnStates(Method):
     def stream_marginals(self, belief: Belief) -> Marginals:
         return self._marginals(points=belief.points, weights=jnp.exp(belief.log_probs))
 
-    def em_obstacle(self, model: Model, series: Series, held: Held) -> str | None:
-        return None
-
     def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Expectations]:
         increments, probs, counts, _ = passes.smooth(self.chain(model, series))
         return total_log_likelihood(increments), Expectations(probs, counts, model)
 
-    def expected_log_joint(self, model: Model, series: Series, expectations: Expectations) -> Array:
-        return sum(
-            self._expect(
-                model,
-                series,
-                expectations,
-                lambda step, x: step.initial().log_prob(x),
-                lambda step, previous, x: step.transition(previous).log_prob(x),
-                Step.log_observation,
-            ),
-            jnp.zeros(()),
-        )
-
-    def statistics(self, model: Model, series: Series, expectations: Expectations) -> PyTree:
-        if not hasattr(model, "m_step"):
-            return None
-
-        def own(step: Step, name: str, *arguments: PyTree) -> PyTree:
-            function = getattr(step.model, f"{name}_statistics", None)
-            return None if function is None else function(*arguments, step.u)
-
-        def observed(step: Step, x: PyTree) -> PyTree:
-            is_gap = jnp.all(jnp.stack([jnp.isnan(a).all() for a in jax.tree.leaves(step.y)]))
-            values = own(step, "observation", x, step.y)
-            return jax.tree.map(lambda a: jnp.where(is_gap, 0, a), values)
-
-        return self._expect(
-            model,
-            series,
-            expectations,
-            lambda step, x: own(step, "initial", x),
-            lambda step, previous, x: own(step, "transition", previous, x),
-            observed,
-        )
-
-    def _expect(
-        self,
-        model: Model,
-        series: Series,
-        expectations: Expectations,
-        initial: Callable[[Step, PyTree], PyTree],
-        transition: Callable[[Step, PyTree, PyTree], PyTree],
-        observation: Callable[[Step, PyTree], PyTree],
+    def expect(
+        self, functions: Functions, model: Model, series: Series, expectations: Expectations
     ) -> Statistics:
-        """The posterior expectation of each function, summed over the steps."""
+        initial, transition, observation = functions
         points, (probs, counts, old_model) = self._points(model, series), expectations
         first = Step.of(model, series, 0)
 
@@ -188,5 +142,4 @@ class OnStates(Method):
 
 
 def _look_up(points: PyTree, indices: Array) -> PyTree:
-    blank = jax.tree.map(lambda a: jnp.nan if is_float(a) else -1, points)
-    return select(indices >= 0, take(points, indices), blank)
+    return blank_unless(indices >= 0, take(points, indices))

@@ -1,6 +1,7 @@
 """Distributions for a model's three methods. Array arguments mean independent components."""
 
 from smcjax.dist.continuous import Gamma, Laplace, LogNormal, Normal, StudentT, Uniform
+from smcjax.dist.diffuse import Diffuse
 from smcjax.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
 from smcjax.dist.structured import Delta, Joint, MultivariateNormal
 
@@ -9,6 +10,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Delta",
+    "Diffuse",
     "Gamma",
     "Joint",
     "Laplace",

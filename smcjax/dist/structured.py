@@ -201,6 +201,9 @@ class Joint(Distribution):
     def _has_density(self) -> bool:
         return all(part._has_density() for _, part in self._any_parts())
 
+    def _is_proper(self) -> bool:
+        return all(part._is_proper() for _, part in self._any_parts())
+
     def _smooth_in(self, x: PyTree) -> PyTree:
         return [part._smooth_in(x[name]) for name, part in self._parts(x)]
 

@@ -1,11 +1,394 @@
-"""The particle engine."""
+"""Inference by particles: the options, and every verb in terms of the filter and its smoothers."""
 
+import copy
 import dataclasses
-from typing import ClassVar
+import functools
+import math
+import numbers
+from typing import Any, ClassVar, NamedTuple, Self
 
-from smcjax.core.method import Method
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import logsumexp
+
+from smcjax.core.chart import Held
+from smcjax.core.checks import check_choice, check_count
+from smcjax.core.leaves import named_leaves
+from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
+from smcjax.core.method import Expecting, Functions, Statistics
+from smcjax.core.model import Model
+from smcjax.core.posterior import Source, first_bad_step, total_log_likelihood
+from smcjax.core.series import Series
+from smcjax.core.steps import Step, over_steps
+from smcjax.core.traits import example_step, traits
+from smcjax.core.types import PyTree, blank_unless, prepend, select, take
+from smcjax.dist.mixture import Mixture
+from smcjax.particle import choice, conditional, hurzeler_kunsch, limits, paths, score, smoothers
+from smcjax.particle.filter import Cloud, Filter, particle_keys, step_keys, without_dead
+from smcjax.particle.posterior import ParticlePosterior
+from smcjax.particle.resampling import SCHEMES
+
+_DRAWING = *paths.SAMPLERS, "hurzeler-kunsch", "conditional"
+_SMOOTHERS = "auto", "pairwise", "fixed-lag", *_DRAWING
+_FOR_ONE_CALL, _FOR_FITTING, _MOST_AUTOMATIC = 1024, 256, 16384
+_MOST_PARTICLE_STEPS, _MOST_PATH_VALUES = 2**24, 2**22
+
+
+class Run(NamedTuple):
+    """A run of the filter, with an unused key for what follows."""
+
+    filter: Filter
+    choice: choice.Choice
+    history: Cloud
+    key: Array
+
+    @property
+    def log_likelihood(self) -> Array:
+        return total_log_likelihood(self.history.increment)
+
+
+class Expectations(NamedTuple):
+    smoothed: smoothers.Smoothed
+    model: Model
 
 
 @dataclasses.dataclass(frozen=True)
-class Particles(Method):
+class Particles(Expecting):
+    """Sequential Monte Carlo, for any model. `docs/particles.md` compares the options.
+
+    Args:
+        num_particles: by default 1024, and `fit` chooses its own.
+        proposal: `"auto"`, `"bootstrap"`, `"model"`, `"optimal"` or `"laplace"`.
+        resampling: `"stratified"`, `"systematic"`, `"residual"` or `"multinomial"`.
+        smoother: `"auto"`, `"pairwise"`, `"backward"`, `"rejection"`, `"mcmc"`, `"genealogy"`,
+            `"fixed-lag"`, `"hurzeler-kunsch"` or `"conditional"`.
+        threshold: resample when the effective sample size is below this share of the particles.
+        auxiliary: choose ancestors with a look at the next observation.
+        marginal: weigh each particle against all possible ancestors, in O(N²).
+        lag: the steps that `"fixed-lag"` waits.
+        num_sweeps: the sweeps that `"conditional"` discards.
+    """
+
+    num_particles: int | None = None
+    _: dataclasses.KW_ONLY
+    proposal: str = "auto"
+    resampling: str = "stratified"
+    smoother: str = "auto"
+    threshold: float = 0.5
+    auxiliary: bool = False
+    marginal: bool = False
+    lag: int = 20
+    num_sweeps: int = 20
+    _automatic: int = dataclasses.field(default=_FOR_ONE_CALL, init=False, repr=False)
+
     is_random: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.num_particles is not None:
+            vars(self)["num_particles"] = check_count("num_particles", self.num_particles, least=2)
+        check_choice("proposal", self.proposal, choice.PROPOSALS)
+        check_choice("resampling", self.resampling, SCHEMES)
+        check_choice("smoother", self.smoother, _SMOOTHERS)
+        check_count("lag", self.lag, least=0)
+        check_count("num_sweeps", self.num_sweeps, least=0)
+        if not (isinstance(self.threshold, numbers.Real) and 0 <= float(self.threshold) <= 1):
+            raise ValueError(
+                f"threshold is {self.threshold!r}. Give a share of the particles, from 0 (never "
+                f"resample) to 1 (always)."
+            )
+        if self.marginal and self.smoother == "conditional":
+            raise ValueError('smoother="conditional" has no marginal form. Leave out one of them.')
+
+    @property
+    def size(self) -> int:
+        return self.num_particles or self._automatic
+
+    def check(self, model: Model, series: Series) -> None:
+        step = example_step(model, series.one().inputs)
+        if not traits(step).initial.is_proper:
+            raise ValueError(
+                "Particles cannot start from a diffuse state. Use method=smc.Kalman(), or give the "
+                "first state a finite variance."
+            )
+        if not traits(step).observation.has_density:
+            raise ValueError(
+                "The observation is deterministic, so no particle would match it. Give it some "
+                "noise, or use method=smc.Kalman() if the model is linear and Gaussian."
+            )
+        choice.check(self.proposal, step, self._needs_density)
+        if self.marginal and limits.lacks_density(model, series):
+            raise _no_density("The marginal filter", "marginal=False")
+
+    def check_history(self, model: Model, series: Series) -> None:
+        limits.check_memory(model, series, self.size)
+
+    def check_smoothing(self, model: Model, series: Series) -> None:
+        if self.smoother not in ("genealogy", "fixed-lag") and limits.lacks_density(model, series):
+            raise _no_density("Backward smoothing", 'smoother="genealogy" or "fixed-lag"')
+
+    def check_fit(self, model: Model, series: Series, held: Held) -> None:
+        self.check_history(model, series)
+        if moved := sorted(score.moving_edges(model, series.one()) & set(held.free_names)):
+            raise ValueError(
+                f"{score.refusal(moved)}. Hold it with fixed={moved}, or give that part a smooth "
+                f"distribution."
+            )
+        is_declared = not traits(example_step(model, series.one().inputs)).transition.has_density
+        if not is_declared and limits.lacks_density(model, series):
+            raise ValueError(
+                "The transition's noise is singular, so particles cannot estimate the score. Write "
+                "its deterministic part as a Delta in a Joint, or use a Kalman method."
+            )
+
+    def for_fitting(self) -> Self:
+        return self._with_automatic(_FOR_FITTING)
+
+    def for_assessment(self) -> "Particles":
+        if self.smoother != "conditional":
+            return self
+        return dataclasses.replace(self, num_particles=None, smoother="auto").for_fitting()
+
+    def stronger(self, series: Series, factor: float) -> Self | None:
+        steps = math.prod(jax.tree.leaves(series.y)[0].shape[: 1 + series.is_stack])
+        most = min(_MOST_AUTOMATIC, _MOST_PARTICLE_STEPS / steps)
+        size = 2 ** min(math.ceil(math.log2(self.size * factor)), math.floor(math.log2(most)))
+        return self._with_automatic(size) if size > self.size and not self.num_particles else None
+
+    def describe(self, variant: int, model: Model, series: Series) -> str:
+        step = example_step(model, series.one().inputs)
+        return f"{self.size:,} particles, {choice.names(self.proposal, step)[variant]} proposal"
+
+    def log_likelihood(self, model: Model, series: Series, key: Any) -> Array:
+        return _log_likelihood(self, model, series, key)
+
+    def filter(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
+        run = self._run(model, series, key, ahead=False)
+        states = WeightedPoints(points=run.history.particles, weights=jnp.exp(run.history.log_weights))
+        return self._posterior(Source(self, model, series, key), run, states, None)
+
+    def smooth(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
+        run = self._run(model, series, key, ahead=self._smooths_ahead)
+        smoothed = self._smooth(model, series, run)
+        states = WeightedPoints(points=smoothed.points, weights=smoothed.weights)
+        return self._posterior(Source(self, model, series, key), run, states, smoothed)
+
+    def predict(self, model: Model, series: Series, key: Any) -> Marginals:
+        run = self._run(model, series, key, ahead=False)
+
+        def ahead(step: Step, previous: PyTree, weights: Array) -> Marginals:
+            move_key, draw_key = jax.random.split(jax.random.fold_in(run.key, step.t))
+            x = jax.vmap(lambda p, k: step.prior(p).sample(k))(
+                previous, particle_keys(move_key, self.size)
+            )
+            return Mixture.of(step, traits(step).signature.as_state(x), weights, draw_key)
+
+        is_sound = jnp.cumsum(~jnp.isfinite(run.history.increment)) == 0
+        weights = select(is_sound, jnp.exp(run.history.log_weights), jnp.nan)
+        first = ahead(Step.of(model, series, 0), None, jnp.full(self.size, 1 / self.size, float))
+        before = take((run.history.particles, weights), slice(-1))
+        return prepend(first, over_steps(ahead, model, series, *before, start=1))
+
+    def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
+        if self.smoother == "fixed-lag":
+            raise ValueError('smoother="fixed-lag" gives no whole paths. Use "auto" or "genealogy".')
+        run = self._run(model, series, key, ahead=self._smooths_ahead)
+        name = self.smoother if self.smoother in _DRAWING else "backward"
+        drawn = self._paths(name, model, series, run, num_paths)
+        drawn = jax.tree.map(lambda a: a.swapaxes(0, 1), drawn)
+        return blank_unless(jnp.isfinite(run.log_likelihood), drawn)
+
+    def most_likely_path(self, model: Model, series: Series, key: Any) -> PyTree:
+        if not traits(Step.of(model, series, 0)).transition.has_density:
+            raise _no_density("most_likely_path", 'sample_paths with smoother="genealogy"')
+        run = self._run(model, series, key, ahead=True)
+        path = paths.viterbi(model, series, run.history)
+        return blank_unless(jnp.isfinite(run.log_likelihood), path)
+
+    def stream(self, belief: Cloud | None, step: Step, key: Any) -> tuple[Cloud, Array]:
+        if self.proposal == "laplace" or (self.proposal == "model" and hasattr(step.model, "preview")):
+            raise ValueError(
+                f'proposal="{self.proposal}" reads later observations, which a stream does not '
+                f'have. Use "auto".'
+            )
+        filter = self._filter(choice.local(self.proposal, step, self._needs_density))
+        cloud = filter.advance(belief, step, step_keys(_keys(key)[0], step.t))
+        return cloud, cloud.increment
+
+    def stream_marginals(self, belief: Cloud) -> Marginals:
+        return WeightedPoints(points=belief.particles, weights=jnp.exp(belief.log_weights))
+
+    def e_step(self, model: Model, series: Series, key: Any) -> tuple[Array, Expectations]:
+        run = self._run(model, series, key, ahead=self._smooths_ahead)
+        return run.log_likelihood, Expectations(self._smooth(model, series, run, True), model)
+
+    def start_chain(self, model: Model, series: Series) -> PyTree:
+        return conditional.no_reference(model, series) if self.smoother == "conditional" else None
+
+    def chained_e_step(
+        self, model: Model, series: Series, key: Any, chain: PyTree
+    ) -> tuple[Array, Expectations, PyTree]:
+        """One conditional sweep. Averaging over its backward kernel keeps the E-step exact."""
+        if chain is None:
+            return *self.e_step(model, series, key), None
+        run = self._run(model, series, key, ahead=True)
+        chain, history = conditional.sweep(run.filter, model, series, chain, run.key)
+        is_gaussian = traits(Step.of(model, series, 0)).transition.is_gaussian
+        smoothed = smoothers.pairwise(model, series, history, is_gaussian)
+        return run.log_likelihood, Expectations(smoothed, model), chain
+
+    def expect(
+        self, functions: Functions, model: Model, series: Series, expectations: Expectations
+    ) -> Statistics:
+        smoothed, smoothed_at = expectations
+        real = series.is_real(jnp.arange(series.num_steps))
+
+        def of_state(function: Any, step: Step, x: PyTree, weights: Array) -> PyTree:
+            return weighted_sum(weights, jax.vmap(functools.partial(function, step))(x))
+
+        def total(rows: PyTree, real: Array) -> PyTree:
+            return jax.tree.map(lambda a: select(real, a, 0).sum(axis=0), rows)
+
+        if functions.transition is Step.log_transition:
+            moves = smoothed.expected_log_transition(model, series, smoothed_at)
+        else:
+            moves = smoothed.expect(functions.transition, model, series, smoothed_at)
+        clouds = smoothed.points, smoothed.weights
+        seen = over_steps(functools.partial(of_state, functions.observation), model, series, *clouds)
+        first = of_state(functions.initial, Step.of(model, series, 0), *take(clouds, 0))
+        return Statistics(first, total(moves, real[1:]), total(seen, real))
+
+    def draw(self, model: Model, series: Series, key: Any) -> tuple[Array, score.Draws, Array]:
+        run, forms = self._run(model, series, key, ahead=True), traits(Step.of(model, series, 0))
+        name = self.smoother if self.smoother in _DRAWING else "mcmc"
+        values = series.num_steps * sum(a.size for a in jax.tree.leaves(forms.signature.state))
+        count = min(max(self.size // 2, 32), max(_MOST_PATH_VALUES // values, 32))
+        drawn = self._paths(name if forms.transition.has_density else "genealogy", model, series, run, count)
+        mode = run.choice.mode
+        return run.log_likelihood, score.as_draws(model, series, drawn, mode), run.choice.lost
+
+    def terms(self, model: Model, series: Series, draws: score.Draws) -> Array:
+        return score.terms(model, series, draws)
+
+    @property
+    def _needs_density(self) -> bool:
+        """Whether the proposal's own density is ever evaluated."""
+        return self.marginal or self.smoother == "conditional"
+
+    @property
+    def _smooths_ahead(self) -> bool:
+        return self.smoother not in ("fixed-lag", "hurzeler-kunsch")
+
+    def _with_automatic(self, size: int) -> Self:
+        new = copy.copy(self)
+        vars(new)["_automatic"] = size
+        return new
+
+    def _filter(self, proposal: Any) -> Filter:
+        options = self.resampling, self.threshold, self.auxiliary, self.marginal
+        return Filter(proposal, self.size, *options)
+
+    def _choose(self, model: Model, series: Series, key: Array, ahead: bool) -> choice.Choice:
+        options = self.size, self._needs_density, ahead
+        return choice.choose(self.proposal, model, series, _keys(key)[1], *options)
+
+    def _run(self, model: Model, series: Series, key: Array, ahead: bool) -> Run:
+        chosen = self._choose(model, series, key, ahead)
+        filter = self._filter(chosen.proposal)
+        history = without_dead(filter.run(model, series, _keys(key)[0]))
+        return Run(filter, chosen, history, _keys(key)[2])
+
+    def _paths(self, name: str, model: Model, series: Series, run: Run, count: int) -> PyTree:
+        if name == "conditional":
+            return conditional.sample(run.filter, model, series, run.key, count, self.num_sweeps)
+        if name == "hurzeler-kunsch":
+            return hurzeler_kunsch.sample(model, series, run.history, run.key, count)
+        return paths.sample(paths.SAMPLERS[name], model, series, run.history, run.key, count)
+
+    def _smooth(
+        self, model: Model, series: Series, run: Run, for_em: bool = False
+    ) -> smoothers.Smoothed:
+        name, is_gaussian = self.smoother, traits(Step.of(model, series, 0)).transition.is_gaussian
+        if name == "auto":  # otherwise each of the M-step's evaluations of Q would cost O(TN²)
+            is_cheap = not for_em or is_gaussian or hasattr(model, "m_step")
+            name = "pairwise" if is_cheap else "backward"
+        if name == "pairwise":
+            return smoothers.pairwise(model, series, run.history, for_em and is_gaussian)
+        if name == "genealogy":
+            return smoothers.genealogy(run.history)
+        if name == "fixed-lag":
+            return smoothers.fixed_lag(run.history, self.lag)
+        count = max(self.size, _FOR_FITTING) if name == "conditional" else self.size
+        return smoothers.Pairs.of_paths(self._paths(name, model, series, run, count))
+
+    def _posterior(
+        self, source: Source, run: Run, states: WeightedPoints, pairs: smoothers.Smoothed | None
+    ) -> ParticlePosterior:
+        history, ess = run.history, run.history.ess
+        if run.filter.proposal.looks_ahead:
+            guided = jnp.exp(-logsumexp(2 * history.log_guide[1:], axis=1))
+            ess = ess.at[:-1].set(jnp.where(ess[:-1] > 0, guided, 0))
+        return ParticlePosterior(
+            log_likelihood=run.log_likelihood,
+            first_bad_step=first_bad_step(history.increment),
+            smoothed=pairs is not None,
+            ess=ess,
+            _states=states,
+            _source=source,
+            _pairs=pairs,
+            _lost=run.choice.lost,
+            _proposals=(run.choice.proposal.name, run.choice.fallback),
+        )
+
+
+def _keys(key: Array) -> Array:
+    """For the filter, for the choice of proposal, and for what follows."""
+    return jax.random.split(key, 3)
+
+
+def _no_density(what: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"{what} needs the transition's density, but part of the state is deterministic. "
+        f"Use {remedy}, or give that part some noise."
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_likelihood(method: Particles, model: Model, series: Series, key: Array) -> Array:
+    filter = method._filter(method._choose(model, series, key, ahead=True).proposal)
+    return total_log_likelihood(filter.run(model, series, _keys(key)[0], lambda c: c.increment))
+
+
+@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
+def _score(method: Particles, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """Differentiate log mean exp(terms - their present values). Twice gives Louis's identity."""
+    (model, series, key), leaves = primals, named_leaves(primals[0])
+    values, structure = jax.tree.flatten((model, series))
+    changes = jax.tree.leaves(tangents[:2])
+    names = [leaf.name for leaf in leaves] + ["y"] * len(jax.tree.leaves(series.y))
+    names += ["inputs"] * (len(values) - len(names))
+    edges = score.moving_edges(model, series)
+    constants = {leaf.name for leaf in leaves if not leaf.fitted} & edges
+    moving = [
+        number
+        for number, change in enumerate(changes)
+        if not isinstance(change, SymbolicZero) and names[number] not in constants
+    ]
+    if moved := sorted({names[number] for number in moving} & edges):
+        raise ValueError(
+            f"{score.refusal(moved)}. Differentiate with respect to the other parameters only, as "
+            f"with smc.unconstrain(model, fixed={moved})."
+        )
+    method.check_history(model, series)
+    still = jax.lax.stop_gradient(values)
+    estimate, draws, _ = method.draw(*jax.tree.unflatten(structure, still), key)
+
+    def surrogate(moved: list[Array]) -> Array:
+        new = dict(enumerate(still)) | dict(zip(moving, moved, strict=True))
+        terms = method.terms(*jax.tree.unflatten(structure, new.values()), draws)
+        rise = logsumexp(terms - jax.lax.stop_gradient(terms)) - math.log(len(terms))
+        return rise * jnp.where(jnp.isfinite(estimate), 1, jnp.nan)
+
+    rise, slope = jax.jvp(surrogate, ([values[n] for n in moving],), ([changes[n] for n in moving],))
+    return estimate + jnp.where(jnp.isfinite(rise), rise - jax.lax.stop_gradient(rise), 0), slope

@@ -1,0 +1,67 @@
+"""What particles cannot do for a model, found before they run."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.model import Model
+from smcjax.core.series import Series
+from smcjax.core.steps import Step, signature
+from smcjax.core.traits import example_step, traits
+from smcjax.core.types import is_concrete
+
+_COPIES = 3  # the stacked steps, the history with its first step, and what is made from it
+
+
+def lacks_density(model: Model, series: Series) -> bool:
+    """Whether the transition is deterministic in some direction, as far as can be seen now."""
+    one = series.one()
+    if not traits(example_step(model, one.inputs)).transition.has_density:
+        return True
+    if not is_concrete((model, one)) or one.num_steps == 1:
+        return False
+    with jax.ensure_compile_time_eval():
+        return bool(_is_singular(model, one))
+
+
+@jax.jit
+def _is_singular(model: Model, series: Series) -> Array:
+    """A draw from a singular Gaussian is finite, and its log-density is not."""
+    first, second = Step.of(model, series, 0), Step.of(model, series, 1)
+    as_state, key = traits(first).signature.as_state, jax.random.key(0)
+    moments = first.initial()._moments()
+    move = second.transition(as_state(moments[0] if moments else first.initial().sample(key)))
+    moments = move._gaussian()
+    x = moments[0] if moments else move.sample(key)
+    is_finite = jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(x)]).all()
+    return is_finite & ~jnp.isfinite(move.log_prob(x))
+
+
+def check_memory(model: Model, series: Series, size: int) -> None:
+    """Raise if every step's particles cannot be kept."""
+    state = jax.tree.leaves(signature(model, series.one().inputs).state)
+    each = sum(a.size * a.dtype.itemsize for a in state) + 2 * jnp.result_type(float).itemsize + 4
+    steps = math.prod(jax.tree.leaves(series.y)[0].shape[: 1 + series.is_stack])
+    needed, available = _COPIES * steps * size * each, memory_size()
+    if needed > available:
+        raise ValueError(
+            f"Keeping {size:,} particles for {steps:,} steps needs about {needed / 1e9:,.0f} GB, "
+            f"and the device has {available / 1e9:,.0f} GB. Use fewer particles or shorter series, "
+            f"or a call that keeps no history: log_likelihood, filter_step or online_step."
+        )
+
+
+def memory_size() -> float:
+    """The bytes of memory of the default device; infinite if unknown."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    if limits[0] == math.inf:
+        with contextlib.suppress(AttributeError, ValueError, OSError):
+            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

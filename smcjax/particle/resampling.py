@@ -1,0 +1,59 @@
+"""Resampling: N indices, among which particle i appears N weights[i] times on average.
+
+The weights are summed as integers. A float sum need not be monotone or end at 1, and would
+sometimes pick a particle of weight 0.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def stratified(key: Array, weights: Array) -> Array:
+    return by_strata(jax.random.uniform(key, weights.shape), weights)
+
+
+def systematic(key: Array, weights: Array) -> Array:
+    return by_strata(jax.random.uniform(key), weights)
+
+
+def multinomial(key: Array, weights: Array, count: int | None = None) -> Array:
+    """Independent draws."""
+    total = _running_total(weights)
+    targets = jax.random.randint(key, (count or len(weights),), 0, total[-1], total.dtype)
+    return jnp.minimum(jnp.searchsorted(total, targets, side="right"), len(weights) - 1)
+
+
+def residual(key: Array, weights: Array) -> Array:
+    """The whole part of each expected count, and independent draws for the rest."""
+    expected = len(weights) * weights / weights.sum()
+    reached = jnp.cumsum(jnp.floor(expected).astype(jnp.int32))
+    is_sure = jnp.arange(len(weights)) < reached[-1]
+    return jnp.where(is_sure, _indices(reached), multinomial(key, expected % 1))
+
+
+SCHEMES: dict[str, Callable[[Array, Array], Array]] = {
+    scheme.__name__: scheme for scheme in (stratified, systematic, residual, multinomial)
+}
+
+
+def by_strata(offsets: Array, weights: Array) -> Array:
+    """Invert the distribution function at (k + offsets[k]) / N, in O(N), by counting offspring."""
+    size, total = len(weights), _running_total(weights)
+    position = total * (size / total[-1].astype(weights.dtype))
+    stratum = jnp.minimum(position.astype(jnp.int32), size - 1)
+    offset = offsets[stratum] if offsets.ndim else offsets
+    return _indices(jnp.where(total == total[-1], size, stratum + (offset < position - stratum)))
+
+
+def _running_total(weights: Array) -> Array:
+    is_double = weights.dtype == jnp.float64
+    scale, integer = (2.0**52, jnp.int64) if is_double else (2.0**30, jnp.int32)
+    return jnp.cumsum((weights * (scale / weights.sum()) + 0.5).astype(integer))
+
+
+def _indices(reached: Array) -> Array:
+    """From the running total of each particle's offspring, to each offspring's particle."""
+    return jnp.cumsum(jnp.zeros_like(reached).at[reached].add(1, mode="drop", indices_are_sorted=True))
