@@ -9,6 +9,10 @@ from smcjax.core.series import Panel
 from smcjax.discrete.forward_backward import ForwardBackward
 from smcjax.discrete.grid import Grid
 from smcjax.discrete.hmm import HMM
+from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.laplace import LaplaceApproximation
+from smcjax.gaussian.linear_gaussian import LinearGaussian
+from smcjax.gaussian.nonlinear import ExtendedKalman, UnscentedKalman
 from smcjax.inference import (
     filter,
     forecast,
@@ -18,19 +22,39 @@ from smcjax.inference import (
     simulate,
     smooth,
 )
+from smcjax.learn.em import EM, em_step
+from smcjax.learn.fit import fit
+from smcjax.learn.newton import Newton
+from smcjax.learn.result import Fit
+from smcjax.learn.state import fit_init, fit_step
 from smcjax.particle.method import Particles
+from smcjax.streams import filter_init, filter_step
 
 __all__ = [
+    "EM",
     "HMM",
+    "ExtendedKalman",
+    "Fit",
     "ForwardBackward",
     "Grid",
+    "Kalman",
+    "LaplaceApproximation",
+    "LinearGaussian",
     "Model",
+    "Newton",
     "Panel",
     "Particles",
+    "UnscentedKalman",
     "covariance",
     "datasets",
     "dist",
+    "em_step",
     "filter",
+    "filter_init",
+    "filter_step",
+    "fit",
+    "fit_init",
+    "fit_step",
     "forecast",
     "interval",
     "log_likelihood",

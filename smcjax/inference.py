@@ -57,7 +57,7 @@ def log_likelihood(
     method: Method | None = None,
 ) -> Array:
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
-    return _log_likelihood(_doubted(prepare(model, y, inputs, key, method)))
+    return total_log_likelihood_of(_doubted(prepare(model, y, inputs, key, method)))
 
 
 def filter(
@@ -70,7 +70,7 @@ def filter(
 ) -> Any:
     """The posterior of each state, given the observations up to its step."""
     source = _keeping(prepare(model, y, inputs, key, method))
-    return _unstack(_posterior(source, smoothed=False), y)
+    return _unstack(posterior_of(source, smoothed=False), y)
 
 
 def smooth(
@@ -84,7 +84,7 @@ def smooth(
     """The posterior of each state, given the whole series."""
     source = prepare(model, y, inputs, key, method)
     source.method.check_smoothing(source.model, source.series)
-    return _unstack(_posterior(_keeping(source), smoothed=True), y)
+    return _unstack(posterior_of(_keeping(source), smoothed=True), y)
 
 
 def sample_paths(
@@ -120,7 +120,7 @@ def most_likely_path(
     if is_concrete(path) and all(
         _is_blank(a).all(axis=1).any() for a in jax.tree.leaves(path) if a.size
     ):
-        bad = _posterior(source, smoothed=False).first_bad_step.max()
+        bad = posterior_of(source, smoothed=False).first_bad_step.max()
         if bad >= 0:
             raise ValueError(
                 f"No path exists: step {bad} is impossible under the model. Check that "
@@ -216,14 +216,14 @@ def _simulate(model: Model, inputs: PyTree, key: Array, num_steps: int) -> tuple
 
 
 @jax.jit
-def _log_likelihood(source: Source) -> Array:
+def total_log_likelihood_of(source: Source) -> Array:
     # Multiplying, unlike `where`, makes the gradient of an invalid model NaN as well.
     validity = jnp.where(is_valid(source.model), 1, jnp.nan)
     return validity * _each(source, source.method.log_likelihood).sum()
 
 
 @functools.partial(jax.jit, static_argnames="smoothed")
-def _posterior(source: Source, smoothed: bool) -> Posterior:
+def posterior_of(source: Source, smoothed: bool) -> Posterior:
     posterior = _each(source, source.method.smooth if smoothed else source.method.filter)
     valid = is_valid(source.model)
     return posterior.replace(

@@ -62,7 +62,7 @@ def resolve_fixed(model: Model, fixed: Fixed) -> Held:
     masks = {leaf.name: np.full(leaf.value.shape, not leaf.fitted) for leaf in leaves}
     if not isinstance(fixed, Mapping):
         fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
-    for name, given in fixed.items():
+    for name, given in [*fixed.items(), *model._inert().items()]:
         matches = [known for known in masks if f"{known}.".startswith(f"{name}.")]
         if not matches and name not in model._dynamic:
             raise ValueError(
@@ -128,6 +128,10 @@ class Chart:
             values[number] = part.rebuild(free[where])
         return with_leaves(self._model, values)
 
+    def jacobian(self) -> Array:
+        """`(E, P)` how the model's `entries` change with its coordinates."""
+        return jax.jacfwd(lambda free: entries(self.rebuild(free)))(self.free)
+
 
 def entry_names(model: Model) -> list[str]:
     """A name such as `rates[1]` for each entry of each leaf that can be fitted."""
@@ -143,6 +147,17 @@ def entries(model: Model) -> Array:
     """The values that go with `entry_names`."""
     values = [leaf.value.ravel() for leaf in named_leaves(model) if leaf.fitted]
     return jnp.concatenate([jnp.zeros(0), *values])
+
+
+def with_entries(model: AnyModel, values: Any, keep: bool = False) -> AnyModel:
+    """The inverse of `entries`. The other leaves become 0, unless told to `keep` them."""
+    leaves, start = [], 0
+    for leaf in named_leaves(model):
+        end = start + leaf.value.size * leaf.fitted
+        other = leaf.value if keep else np.zeros(leaf.value.shape)
+        leaves.append(values[start:end].reshape(leaf.value.shape) if leaf.fitted else other)
+        start = end
+    return with_leaves(model, leaves)
 
 
 def count_free(model: Model, held: Held) -> int:

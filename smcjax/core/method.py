@@ -89,12 +89,16 @@ class Method:
         """Anything else that the summary of a fit should say about this concrete model."""
         return None
 
-    def for_fitting(self) -> Self:
+    def for_fitting(self, model: Model, series: Series) -> Self:
         """This method with the sample size that a fit starts from."""
         return self
 
     def for_assessment(self) -> "Method":
         """The method that judges where another optimiser has ended, and gives standard errors."""
+        return self
+
+    def for_states(self, model: Model, series: Series) -> "Method":
+        """The method for the posterior of a fit that ended with this one."""
         return self
 
     def stronger(self, series: Series, factor: float) -> Self | None:
@@ -158,6 +162,10 @@ class Method:
     def expected_log_joint(self, model: Model, series: Series, expectations: PyTree) -> Array:
         """Q: the expectation of log p(x, y) under `model`, up to a constant."""
         raise self._lacks("em_step")
+
+    def has_closed_form(self, model: Model) -> bool:
+        """Whether any of the M-step may have one."""
+        return hasattr(model, "m_step")
 
     def statistics(self, model: Model, series: Series, expectations: PyTree) -> PyTree:
         """What `m_step` needs, additive over series; `None` if there is no closed form."""

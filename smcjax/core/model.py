@@ -99,6 +99,10 @@ class Model(Record):
                 )
         check_values(self)
 
+    def _inert(self) -> dict[str, np.ndarray]:
+        """Masks of the entries that have no effect, and so are never fitted."""
+        return {}
+
     def _undefined(self, signature: str) -> TypeError:
         return TypeError(f"{type(self).__name__} needs a method `{signature}`. Define it.")
 

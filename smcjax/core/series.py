@@ -1,5 +1,6 @@
 """Observations and inputs: from what users pass to the padded arrays that engines read."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -36,6 +37,11 @@ class Series(NamedTuple):
     def num_steps(self) -> int:
         """The number of steps, with any padding."""
         return jax.tree.leaves(self.y)[0].shape[int(self.is_stack)]
+
+    @property
+    def total_steps(self) -> int:
+        """The number of steps of all the series, with any padding."""
+        return math.prod(jax.tree.leaves(self.y)[0].shape[: 1 + self.is_stack])
 
     def is_real(self, t: Array | int) -> Array:
         """Whether step t is not padding."""

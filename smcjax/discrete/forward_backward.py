@@ -57,6 +57,9 @@ class ForwardBackward(OnStates):
             "has a category for every value, or use method=smc.Particles()."
         )
 
+    def has_closed_form(self, model: Model) -> bool:
+        return _has_baum_welch(model) or super().has_closed_form(model)
+
     def statistics(self, model: Any, series: Series, expectations: Expectations) -> PyTree:
         if _has_baum_welch(model):
             return model._baum_welch_statistics(series.y, expectations.probs, expectations.counts)

@@ -151,7 +151,7 @@ def _health(grid: Grid, model: Model, series: Series) -> _Health:
         mean = jnp.sum(probs * index, axis=-1, keepdims=True)
         return jnp.sqrt(jnp.sum(probs * (index - mean) ** 2, axis=-1))
 
-    def of_series(series: Series, _: None) -> _Health:
+    def of_series(series: Series, key: None) -> _Health:
         chain = grid.chain(model, series)
         increments, _, filtered = passes.filter(chain)
         smoothed = passes.smooth(chain).probs

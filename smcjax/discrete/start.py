@@ -69,7 +69,7 @@ def _columns(family: Any, y: np.ndarray) -> np.ndarray:
 
 
 def _group(columns: np.ndarray, count: int, random: np.random.Generator | None) -> np.ndarray:
-    """A label for each step, by cutting a group in two along its main axis until there are enough."""
+    """A label for each step, by halving a group along its main axis until there are enough."""
 
     def around(values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, [(_WINDOW // 2, _WINDOW // 2), (0, 0)], mode="edge")

@@ -9,6 +9,7 @@ system. What is left is a chain that runs forwards:
 Its mean is one Newton step from c towards the mode.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.tilt import Quadratic, Tilted, expand_observation
 from smcjax.gaussian.update import whitener
 
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_MOST_STEPS, _MOST_HALVINGS, _EXACT_STEPS = 100, 30, 3
 
 
 class Move(NamedTuple):
@@ -92,14 +93,14 @@ class Path(NamedTuple):
     def layout(self) -> Layout:
         return Layout.of(self.traits.signature.state)
 
-    def log_density(self, path: Array, normalized: bool = True) -> Array:
-        """log p(x, y) up to a constant; if not `normalized`, without the transitions' scales."""
+    def log_terms(self, path: Array, normalized: bool = True) -> Array:
+        """`(T,)` log p(x, y) up to a constant; unless `normalized`, without the noise's scales."""
 
         def of_move(step: Step, previous: Array | None, x: Array) -> Array:
             return _log_normal(x, *self._moments(step, previous), normalized)
 
         seen = over_steps(Step.log_observation, *self, self.layout.unflatten(path))
-        return jnp.sum(jnp.where(self._real, self._over_moves(of_move, path) + seen, 0))
+        return jnp.where(self._real, self._over_moves(of_move, path) + seen, 0)
 
     def observations(self, centre: Array, exact: bool = False) -> Quadratic:
         """Each observation's quadratic. An `exact` one need not be concave."""
@@ -115,7 +116,7 @@ class Path(NamedTuple):
     def chain(self, centre: Array, exact: bool = False) -> Chain:
         """The approximation around a path. If `exact`, its precision is minus the true Hessian."""
         moves, (slope, curvature) = self._over_moves(
-            lambda *row: self._linearize(*row, exact=exact), centre
+            lambda step, previous, x: self._linearize(step, previous, x, exact), centre
         )
         own = self.observations(centre, exact)
         own = own.plus(*(jnp.roll(a, -1, axis=0) for a in self._unless_padding(slope, curvature)))
@@ -125,27 +126,21 @@ class Path(NamedTuple):
             moves = select(self._real, moves, Move(centre, 0 * eye[None], eye[None]))
         return _eliminate(moves, own)
 
-    def mode(self, tolerance: float = 1e-3) -> Array:
-        """A local maximum, by damped Newton steps from the path without noise."""
+    def mode(self, tolerance: float = 1e-3, polish: bool = False) -> Array:
+        """A local maximum, from the path without noise. To `polish` it, end with exact steps."""
 
-        def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, path, value, _ = carry
-            direction = self.chain(path).deviations()
-            floor = value - 4 * epsilon() * jnp.abs(value)
+        def log_density(path: Array) -> Array:
+            return self.log_terms(path).sum()
 
-            def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-                return trial[0] / 2, self.log_density(path + trial[0] / 2 * direction)
+        def direction(path: Array) -> Array:
+            return self.chain(path).deviations()
 
-            def is_worse(trial: tuple[Array, Array]) -> Array:
-                return ~(trial[1] >= floor) & (trial[0] > 2.0**-_MOST_HALVINGS)
+        def exact_step(_: Array, path: Array) -> Array:
+            new, value = path + self.chain(path, exact=True).deviations(), log_density(path)
+            return jnp.where(log_density(new) >= value - _rounding(value), new, path)
 
-            length, reached = jax.lax.while_loop(is_worse, halve, (two, two * jnp.nan))
-            path, reached = select(reached >= floor, (path + length * direction, reached), carry[1:3])
-            return count + 1, path, reached, reached - value > jnp.maximum(tolerance, value - floor)
-
-        two, start = jnp.asarray(2.0, float), self._without_noise()
-        first = jnp.asarray(0), start, self.log_density(start), jnp.asarray(True)
-        return jax.lax.while_loop(lambda c: c[3] & (c[0] < _MOST_STEPS), climb, first)[1]
+        path = ascend(log_density, direction, self._without_noise(), tolerance)
+        return jax.lax.fori_loop(0, _EXACT_STEPS, exact_step, path) if polish else path
 
     @property
     def _real(self) -> Array:
@@ -163,7 +158,9 @@ class Path(NamedTuple):
 
     def _without_noise(self) -> Array:
         def advance(previous: Array, t: Array) -> tuple[Array, Array]:
-            x = jnp.where(self.series.is_real(t), self._moments(Step.of(*self, t), previous)[0], previous)
+            x = jnp.where(
+                self.series.is_real(t), self._moments(Step.of(*self, t), previous)[0], previous
+            )
             return x, x
 
         first = self._moments(Step.of(*self, 0), None)[0]
@@ -187,9 +184,41 @@ class Path(NamedTuple):
         if exact and not form.has_fixed_noise:  # the matrix that gives the true cross-derivative
             matrix = matmul(cov, jax.jacfwd(jax.grad(true, 1))(previous, x))
         rest = Quadratic.of(
-            lambda p: true(p, x) - _log_normal(x, mean + matmul(matrix, p - previous), cov), previous
+            lambda p: true(p, x) - _log_normal(x, mean + matmul(matrix, p - previous), cov),
+            previous,
         )
         return Move(mean, matrix, psd_cholesky(cov)), (rest.slope, exact * rest.curvature)
+
+
+def ascend(
+    function: Callable[[Array], Array],
+    direction: Callable[[Array], Array],
+    start: Array,
+    tolerance: float,
+) -> Array:
+    """Take steps, each halved until it does not descend, while they gain more than `tolerance`."""
+
+    def climb(carry: PyTree) -> PyTree:
+        count, point, value, _ = carry
+        step, floor = direction(point), value - _rounding(value)
+
+        def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
+            return trial[0] / 2, function(point + trial[0] / 2 * step)
+
+        def is_worse(trial: tuple[Array, Array]) -> Array:
+            return ~(trial[1] >= floor) & (trial[0] > 2.0**-_MOST_HALVINGS)
+
+        two = jnp.asarray(2.0, float)
+        length, reached = jax.lax.while_loop(is_worse, halve, (two, two * jnp.nan))
+        point, reached = select(reached >= floor, (point + length * step, reached), (point, value))
+        return count + 1, point, reached, reached - value > jnp.maximum(tolerance, value - floor)
+
+    first = jnp.asarray(0), start, function(start), jnp.asarray(True)
+    return jax.lax.while_loop(lambda c: c[3] & (c[0] < _MOST_STEPS), climb, first)[1]
+
+
+def _rounding(value: Array) -> Array:
+    return 4 * epsilon() * jnp.abs(value)
 
 
 def _log_normal(x: Array, mean: Array, cov: Array, normalized: bool = True) -> Array:

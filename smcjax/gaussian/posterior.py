@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul, psd_cholesky
-from smcjax.core.posterior import Posterior
+from smcjax.core.marginals import weighted_sum
+from smcjax.core.posterior import Posterior, Source
 from smcjax.core.types import PyTree
-from smcjax.gaussian.marginals import GaussianMarginals
+from smcjax.gaussian.marginals import GaussianMarginals, Layout
 from smcjax.gaussian.quadrature import normal_rule
 
 
@@ -38,15 +39,42 @@ class GaussianPosterior(Posterior):
             raise ValueError("Lag-one covariances need a smoothed posterior. Use smc.smooth.")
         return self._blank(self._lag_one_cov, start=1)
 
+    @property
+    def innovations(self) -> PyTree:
+        """Each observation, less its mean given the earlier ones. NaN at gaps."""
+        return jax.tree.map(jnp.subtract, self._source.series.y, self.predictions.mean)
+
+    @property
+    def gains(self) -> Array:
+        """`(T, D, M)` what turns each innovation into the filter's correction. 0 at gaps."""
+        return self._each_series(lambda one: _gains(one._source))
+
     def _expect_pairs(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
         means, covs, layout = self._states.flat_mean, self._states.cov, self._states.layout
-        points, weights = map(jnp.asarray, normal_rule(2 * layout.size))
+        rows = means[:-1], means[1:], covs[:-1], covs[1:], self._lag_one_cov
+        return jax.lax.map(lambda row: expect_pair(function, layout, *row), rows)
 
-        def expect(row: tuple[Array, ...]) -> PyTree:
-            mean, next_mean, cov, next_cov, cross = row
-            factor = psd_cholesky(jnp.block([[cov, cross], [cross.T, next_cov]]), strict=False)
-            pairs = jnp.concatenate([mean, next_mean]) + matmul(points, factor.T)
-            values = jax.vmap(function)(*map(layout.unflatten, jnp.split(pairs, 2, axis=1)))
-            return jax.tree.map(lambda a: jnp.sum(weights * jnp.moveaxis(a, 0, -1), -1), values)
 
-        return jax.lax.map(expect, (means[:-1], means[1:], covs[:-1], covs[1:], self._lag_one_cov))
+def expect(function: Callable[[PyTree], PyTree], layout: Layout, mean: Array, cov: Array) -> PyTree:
+    """The expectation of a function of one Gaussian state, by quadrature."""
+    nodes, weights = map(jnp.asarray, normal_rule(len(mean)))
+    points = mean + matmul(nodes, psd_cholesky(cov, strict=False).T)
+    return weighted_sum(weights, jax.vmap(function)(layout.unflatten(points)))
+
+
+def expect_pair(
+    function: Callable[[PyTree, PyTree], PyTree], layout: Layout, *moments: Array
+) -> PyTree:
+    """`moments` are the two means, the two covariances, and the covariance between."""
+    mean, next_mean, cov, next_cov, cross = moments
+    return expect(
+        lambda pair: function(*map(layout.unflatten, pair)),
+        Layout.of(jnp.stack([mean, next_mean])),
+        jnp.concatenate([mean, next_mean]),
+        jnp.block([[cov, cross], [cross.T, next_cov]]),
+    )
+
+
+@jax.jit
+def _gains(source: Source) -> Array:
+    return source.method.gains(source.model, source.series)

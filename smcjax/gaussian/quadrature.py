@@ -23,3 +23,13 @@ def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     points = np.concatenate([np.zeros((1, size)), axes, -axes, diagonals, -diagonals])
     shares = [1 + (size**2 - 7 * size) / 18, (4 - size) / 18, 1 / 36]
     return points, np.repeat(shares, [1, 2 * size, 2 * len(diagonals)])
+
+
+def positive_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """`normal_rule` or, where that has negative weights, the 2 size points of degree 3."""
+    points, weights = normal_rule(size)
+    if weights.min() > 0:
+        return points, weights
+    return np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]), np.full(
+        2 * size, 0.5 / size
+    )

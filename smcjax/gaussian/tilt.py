@@ -103,12 +103,12 @@ def expand_observation(
         residual = matmul(whiten, jnp.where(jnp.isnan(y), 0, y - value))
         return Quadratic(centre, matmul(seen.T, residual), matmul(seen.T, seen))
     psi = Quadratic.of(lambda x: step.log_observation(state(x)), centre)
-    is_concave = _is_semidefinite(jax.lax.stop_gradient(psi.curvature))
+    is_concave = is_semidefinite(jax.lax.stop_gradient(psi.curvature))
     squared = jnp.outer(psi.slope, psi.slope)
     return psi._replace(curvature=jnp.where(is_concave, psi.curvature, squared))
 
 
-def _is_semidefinite(matrix: Array) -> Array:
+def is_semidefinite(matrix: Array) -> Array:
     if len(matrix) == 1:
         return matrix[0, 0] >= 0
     factor, scale = psd_cholesky(matrix, strict=False), jnp.sqrt(jnp.abs(jnp.diag(matrix)))

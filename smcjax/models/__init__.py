@@ -1,8 +1,26 @@
 """Ready-made models."""
 
+from smcjax.models.arma import AR, ARMA, ARMAX, RegressionWithARMAErrors
 from smcjax.models.latent_ar import PoissonAR, StochasticVolatility
+from smcjax.models.least_squares import RecursiveLeastSquares
+from smcjax.models.linear_sde import LinearSDE
+from smcjax.models.nonlinear import NonlinearGrowth, NonlinearSDE, RangeLocalization, ThetaLogistic
+from smcjax.models.structural import ConstantVelocity, LocalLevel, LocalLinearTrend
 
 __all__ = [
+    "AR",
+    "ARMA",
+    "ARMAX",
+    "ConstantVelocity",
+    "LinearSDE",
+    "LocalLevel",
+    "LocalLinearTrend",
+    "NonlinearGrowth",
+    "NonlinearSDE",
     "PoissonAR",
+    "RangeLocalization",
+    "RecursiveLeastSquares",
+    "RegressionWithARMAErrors",
     "StochasticVolatility",
+    "ThetaLogistic",
 ]

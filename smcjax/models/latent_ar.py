@@ -11,6 +11,7 @@ from smcjax.core.constraints import interval, positive
 from smcjax.core.model import Model
 from smcjax.core.record import param
 from smcjax.core.types import Parameter, PyTree
+from smcjax.models.regressors import regression
 
 
 class _LatentAR(Model):
@@ -42,12 +43,4 @@ class PoissonAR(_LatentAR):
     coefficients: Parameter = None
 
     def observation(self, x: Array, u: Array | None) -> dist.Poisson:
-        if u is None and self.coefficients is None:
-            return dist.Poisson(jnp.exp(x))
-        given, wanted = (0 if a is None else a.size for a in (u, self.coefficients))
-        if u is None or given != wanted:
-            raise ValueError(
-                f"PoissonAR has {wanted} coefficients, but inputs has {given} columns. Give one "
-                f"for each, as in PoissonAR(coefficients=np.zeros({given}))."
-            )
-        return dist.Poisson(jnp.exp(x + jnp.sum(self.coefficients * u)))
+        return dist.Poisson(jnp.exp(x + regression(self, self.coefficients, u)))

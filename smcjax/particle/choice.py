@@ -11,14 +11,15 @@ from smcjax.core.series import Series
 from smcjax.core.steps import Step
 from smcjax.core.traits import traits
 from smcjax.core.types import select
-from smcjax.gaussian.chain import Path
-from smcjax.gaussian.tilt import Quadratic
+from smcjax.gaussian.chain import Path, prior_moments
+from smcjax.gaussian.tilt import Quadratic, is_semidefinite
 from smcjax.particle.filter import Filter
 from smcjax.particle.optimal import Optimal, plan
 from smcjax.particle.proposals import Own, Proposal, Twisted
 
 PROPOSALS = "auto", "bootstrap", "model", "optimal", "laplace"
 _PILOTS, _FEWEST_IN_PILOT = 4, 32
+_PROBES = 0.3, 1.0, 3.0, 10.0  # in standard deviations of the first state
 
 
 class Choice(NamedTuple):
@@ -118,9 +119,41 @@ def _laplace(model: Model, series: Series, key: Array, size: int, is_forced: boo
     is_exact = is_local and forms.transition.is_affine and forms.transition.is_smooth
     lost = ~is_sound
     if not (is_forced or is_exact):
-        lost |= ~_wins(psi, modest, model, series, key, max(size // 16, _FEWEST_IN_PILOT))
+        size = max(size // 16, _FEWEST_IN_PILOT)
+        lost |= jax.lax.cond(
+            is_log_concave(model, series),
+            lambda: jnp.asarray(False),
+            lambda: ~_wins(psi, modest, model, series, key, size),
+        )
     _, fallback = names("laplace", Step.of(model, series, 0))
     return Choice(Twisted(select(lost, modest, psi)), fallback, lost, mode)
+
+
+@jax.jit
+def is_log_concave(model: Model, series: Series) -> Array:
+    """Whether the posterior seems to have one mode and light tails, so that no trial is needed.
+
+    The transition must be affine. Each observation's density is probed along every axis of the
+    state, near the first state's mean and far from it.
+    """
+    path = Path(model, series)
+    if not (path.traits.transition.is_affine and path.traits.transition.is_smooth):
+        return jnp.asarray(False)
+    if not path.traits.observation.is_smooth:
+        return jnp.asarray(False)
+    mean, cov = prior_moments(Step.of(model, series, 0), None)
+    distances = jnp.array([0.0, *_PROBES, *(-d for d in _PROBES)])
+    probes = mean + (distances[:, None, None] * jnp.diag(jnp.sqrt(jnp.diag(cov)))).reshape(
+        -1, len(mean)
+    )
+
+    def at(x: Array) -> Array:
+        curvature = path.observations(
+            jnp.broadcast_to(x, (series.num_steps, len(x))), True
+        ).curvature
+        return jnp.all(jax.vmap(is_semidefinite)(curvature) | ~jnp.isfinite(curvature).all((1, 2)))
+
+    return jax.lax.map(at, probes).all()
 
 
 def _wins(
@@ -130,12 +163,15 @@ def _wins(
 
     def pilot(is_bold: Array, key: Array) -> Array:
         proposal = Twisted(select(is_bold, bold, modest))
-        return Filter(proposal, size).run(model, series, key, lambda cloud: cloud.increment).sum()
+        filter = Filter(proposal, size, "systematic", threshold=1.0)
+        return filter.run(model, series, key, lambda cloud: cloud.increment).sum()
 
     is_bold = jnp.arange(2 * _PILOTS) < _PILOTS
     estimates = jax.vmap(pilot)(is_bold, jax.random.split(key, 2 * _PILOTS)).reshape(2, -1)
     ours, theirs = estimates.mean(axis=1) - estimates.std(axis=1)
-    return ~jnp.isnan(estimates[1]).any() & ((ours > theirs) | (jnp.isfinite(ours) & jnp.isnan(theirs)))
+    return ~jnp.isnan(estimates[1]).any() & (
+        (ours > theirs) | (jnp.isfinite(ours) & jnp.isnan(theirs))
+    )
 
 
 def _has_own(model: Model) -> bool:

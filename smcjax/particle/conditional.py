@@ -48,7 +48,10 @@ def sample(
     def advance(carry: tuple[Reference, PyTree], row: tuple[Array, Array]) -> tuple[PyTree, None]:
         reference, _ = sweep(filter, model, series, carry[0], row[1])
         place = jnp.maximum(row[0] - num_sweeps, 0)
-        return (reference, jax.tree.map(lambda a, x: a.at[place].set(x), carry[1], reference.state)), None
+        return (
+            reference,
+            jax.tree.map(lambda a, x: a.at[place].set(x), carry[1], reference.state),
+        ), None
 
     def run(key: Array) -> PyTree:
         start = no_reference(model, series)

@@ -23,6 +23,7 @@ from smcjax.core.steps import Step
 from smcjax.core.traits import traits
 from smcjax.core.types import PyTree, prepend, select, take
 from smcjax.particle.kernel import Kernel
+from smcjax.particle.keys import particle_keys, step_keys
 from smcjax.particle.proposals import Proposal, product
 from smcjax.particle.resampling import SCHEMES, multinomial
 
@@ -74,32 +75,31 @@ class Filter:
     ) -> PyTree:
         """What `keep` takes from the cloud after each step. In the padding, the cloud stays."""
 
-        def advance(cloud: Cloud | None, row: tuple[Array, Array]) -> tuple[Cloud, PyTree]:
-            t, keys = row
+        def advance(cloud: Cloud | None, t: Array) -> tuple[Cloud, PyTree]:
             held = reference and reference._replace(state=take(reference.state, t))
-            new = self.advance(cloud, Step.of(model, series, t), keys, held)
+            new = self.advance(cloud, Step.of(model, series, t), key, held)
             if cloud is not None and series.length is not None:
                 still = Cloud(*cloud[:3], self._own_indices, cloud.log_weights, jnp.zeros(()))
                 new = select(series.is_real(t), new, still)
             return new, keep(new)
 
-        steps = jnp.arange(series.num_steps)
-        rows = steps, jax.vmap(step_keys, (None, 0))(key, steps)
-        cloud, first = advance(None, take(rows, 0))
-        return prepend(first, jax.lax.scan(advance, cloud, take(rows, slice(1, None)))[1])
+        cloud, first = advance(None, jnp.asarray(0))
+        return prepend(first, jax.lax.scan(advance, cloud, jnp.arange(1, series.num_steps))[1])
 
     def advance(
-        self, cloud: Cloud | None, step: Step, keys: Array, reference: Reference | None = None
+        self, cloud: Cloud | None, step: Step, key: Array, reference: Reference | None = None
     ) -> Cloud:
-        """One step. `cloud` is `None` at the first, and `keys` come from `step_keys`."""
-        move = functools.partial(self.proposal.move, step)
+        """One step. `cloud` is `None` at the first, and `key` is the same at all."""
+        keys = step_keys(key, step.t)
         ancestors, log_guide, previous = self._own_indices, self._uniform, None
         carried = log_guide
         if cloud is not None:
             log_guide, ess = self._guide(cloud, step, keys[0])
             ancestors, carried = self._select(cloud, log_guide, ess, keys[1])
             previous = take(cloud.particles, ancestors)
-        x, log_gain = jax.vmap(move)(previous, particle_keys(keys[2], self.size))
+        x, log_gain = self.proposal.move_all(
+            step, previous, keys[2], self.size, reference is not None
+        )
         x = traits(step).signature.as_state(x)
         if reference is not None:
             free = x, ancestors, carried, log_gain
@@ -136,11 +136,13 @@ class Filter:
         mixed = (1 - _DEFENCE) * jnp.exp(bold) + _DEFENCE * jnp.exp(cloud.log_weights)
         return normalize(jnp.log(mixed))[:2]
 
-    def _select(self, cloud: Cloud, log_guide: Array, ess: Array, key: Array) -> tuple[Array, Array]:
+    def _select(
+        self, cloud: Cloud, log_guide: Array, ess: Array, key: Array
+    ) -> tuple[Array, Array]:
         """The ancestors, and the weights that they pass on."""
 
         def resample() -> tuple[Array, Array]:
-            chosen = SCHEMES[self.resampling](key, jnp.exp(log_guide)).astype(jnp.int32)
+            chosen = SCHEMES[self.resampling](key, jnp.exp(log_guide))
             if log_guide is cloud.log_weights:
                 return chosen, self._uniform
             return chosen, self._uniform + (cloud.log_weights - log_guide)[chosen]
@@ -169,9 +171,14 @@ class Filter:
             return x, self._own_indices[-1], self._uniform[-1], own
         kernel = Kernel.of(step, cloud.particles, cloud.log_weights)
         rows, _ = kernel.rows(jax.tree.map(lambda a: a[None], x))
-        ancestor = multinomial(key, rows[0], 1)[0].astype(jnp.int32)
+        ancestor = multinomial(key, rows[0], 1)[0]
         carried = self._uniform[-1] + (cloud.log_weights - log_guide)[ancestor]
-        return x, ancestor, carried, self.proposal.log_weight(step, take(cloud.particles, ancestor), x)
+        return (
+            x,
+            ancestor,
+            carried,
+            self.proposal.log_weight(step, take(cloud.particles, ancestor), x),
+        )
 
 
 def normalize(log_weights: Array) -> tuple[Array, Array, Array]:
@@ -186,18 +193,6 @@ def normalize(log_weights: Array) -> tuple[Array, Array, Array]:
     is_sound = jnp.isfinite(log_total)
     scaled = jnp.where(is_sound, log_weights - peak - jnp.log(total), -math.log(len(weights)))
     return scaled, jnp.where(is_sound, total**2 / jnp.sum(weights**2), 0), log_total
-
-
-def step_keys(key: Array, t: Array) -> Array:
-    return jax.random.split(jax.random.fold_in(key, t), 4)
-
-
-def particle_keys(key: Array, size: int) -> Array:
-    """Threefry is a cipher, so consecutive keys give independent streams, and cost no hashing."""
-    if jax.random.key_impl(key) != "threefry2x32":
-        return jax.random.split(key, size)
-    data = jax.random.key_data(key) + jnp.arange(size, dtype=jnp.uint32)[:, None] * jnp.uint32([0, 1])
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def without_dead(history: Cloud) -> Cloud:

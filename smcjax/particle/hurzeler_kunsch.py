@@ -19,8 +19,9 @@ from smcjax.core.steps import Step
 from smcjax.core.traits import traits
 from smcjax.core.types import PyTree, blank_unless, prepend, select, take
 from smcjax.particle.bounds import log_observation_bound, log_transition_bound
-from smcjax.particle.filter import Cloud, particle_keys
+from smcjax.particle.filter import Cloud
 from smcjax.particle.kernel import Kernel
+from smcjax.particle.keys import particle_keys, step_keys
 from smcjax.particle.proposals import product
 from smcjax.particle.resampling import multinomial
 
@@ -41,7 +42,9 @@ def sample(model: Model, series: Series, history: Cloud, key: Array, count: int)
             if not is_first:
                 picked = multinomial(pick_key, jnp.exp(history.log_weights[t - 1]), count)
                 previous = take(history.particles, (t - 1, picked))
-            x = jax.vmap(lambda p, k: step.prior(p).sample(k))(previous, particle_keys(move_key, count))
+            x = jax.vmap(lambda p, k: step.prior(p).sample(k))(
+                previous, particle_keys(move_key, count)
+            )
             return traits(step).signature.as_state(x)
 
         @jax.vmap
@@ -58,7 +61,12 @@ def sample(model: Model, series: Series, history: Cloud, key: Array, count: int)
             tries, x, pending, highest = carry
             new, fit, level = trial(keys[0], tries)
             accepted = pending & (level < fit - bound)
-            return tries + 1, select(accepted, new, x), pending & ~accepted, jnp.fmax(highest, fit.max())
+            return (
+                tries + 1,
+                select(accepted, new, x),
+                pending & ~accepted,
+                jnp.fmax(highest, fit.max()),
+            )
 
         def wander(number: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             new, fit, level = trial(keys[1], number)
@@ -71,9 +79,11 @@ def sample(model: Model, series: Series, history: Cloud, key: Array, count: int)
                 Kernel.of(following, now.particles, now.log_weights).sample(later, keys[2]),
             )
             start = take(now.particles, index)
-            return jax.lax.fori_loop(0, _METROPOLIS_STEPS, wander, (start, log_fit(start, later)))[0]
+            return jax.lax.fori_loop(0, _METROPOLIS_STEPS, wander, (start, log_fit(start, later)))[
+                0
+            ]
 
-        keys = jax.random.split(jax.random.fold_in(key, t), 3)
+        keys = step_keys(key, t)
         bound = log_observation_bound(step, now.particles)
         bound += jnp.where(is_last, 0, log_transition_bound(following, now.particles, True))
         first = jnp.zeros((), int), later, jnp.ones(count, bool), jnp.asarray(-jnp.inf, float)

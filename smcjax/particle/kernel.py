@@ -69,7 +69,11 @@ class Kernel(NamedTuple):
         return _sum_tiles(of_tile, x, values.T)
 
     def expect(
-        self, function: Callable[[PyTree, PyTree], PyTree], previous: PyTree, x: PyTree, weights: Array
+        self,
+        function: Callable[[PyTree, PyTree], PyTree],
+        previous: PyTree,
+        x: PyTree,
+        weights: Array,
     ) -> PyTree:
         """Σ_ij weights[i] B[i, j] function(previous[j], x[i])."""
 
@@ -89,7 +93,9 @@ class Kernel(NamedTuple):
         def of_tile(x: PyTree, uniforms: Array) -> Array:
             rows, _ = self.rows(x)
             width = math.isqrt(rows.shape[1] - 1) + 1
-            blocks = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width))).reshape(len(rows), -1, width)
+            blocks = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % width))).reshape(
+                len(rows), -1, width
+            )
             block = _invert(blocks.sum(axis=2), uniforms[:, 0])
             return width * block + _invert(blocks[jnp.arange(len(rows)), block], uniforms[:, 1])
 
@@ -128,8 +134,11 @@ def _gaussian_logits(step: Step, previous: PyTree, log_weights: Array) -> Callab
     offsets = log_weights + constant
     origin = means[jnp.argmax(log_weights)]  # a large common level would cost digits
     if axis == 0:
-        return lambda x: offsets - on_pairs(
-            lambda own, x: jnp.sum(matmul(own[1], flatten(x) - own[0]) ** 2), (means, whiten), x
+        return lambda x: (
+            offsets
+            - on_pairs(
+                lambda own, x: jnp.sum(matmul(own[1], flatten(x) - own[0]) ** 2), (means, whiten), x
+            )
         )
     white_means = matmul(whiten, (means - origin).T)
 

@@ -46,7 +46,7 @@ def check_memory(model: Model, series: Series, size: int) -> None:
     """Raise if every step's particles cannot be kept."""
     state = jax.tree.leaves(signature(model, series.one().inputs).state)
     each = sum(a.size * a.dtype.itemsize for a in state) + 2 * jnp.result_type(float).itemsize + 4
-    steps = math.prod(jax.tree.leaves(series.y)[0].shape[: 1 + series.is_stack])
+    steps = series.total_steps
     needed, available = _COPIES * steps * size * each, memory_size()
     if needed > available:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import logsumexp
@@ -20,19 +21,21 @@ from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Expecting, Functions, Statistics
 from smcjax.core.model import Model
 from smcjax.core.posterior import Source, first_bad_step, total_log_likelihood
-from smcjax.core.series import Series
+from smcjax.core.series import Series, over_series
 from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import example_step, traits
-from smcjax.core.types import PyTree, blank_unless, prepend, select, take
+from smcjax.core.types import PyTree, blank_unless, is_concrete, prepend, select, take
 from smcjax.dist.mixture import Mixture
 from smcjax.particle import choice, conditional, hurzeler_kunsch, limits, paths, score, smoothers
-from smcjax.particle.filter import Cloud, Filter, particle_keys, step_keys, without_dead
+from smcjax.particle.filter import Cloud, Filter, without_dead
+from smcjax.particle.keys import particle_keys
 from smcjax.particle.posterior import ParticlePosterior
 from smcjax.particle.resampling import SCHEMES
 
 _DRAWING = *paths.SAMPLERS, "hurzeler-kunsch", "conditional"
 _SMOOTHERS = "auto", "pairwise", "fixed-lag", *_DRAWING
 _FOR_ONE_CALL, _FOR_FITTING, _MOST_AUTOMATIC = 1024, 256, 16384
+_MOST_FOR_PAIRWISE = 2048
 _MOST_PARTICLE_STEPS, _MOST_PATH_VALUES = 2**24, 2**22
 
 
@@ -142,18 +145,31 @@ class Particles(Expecting):
                 "its deterministic part as a Delta in a Joint, or use a Kalman method."
             )
 
-    def for_fitting(self) -> Self:
-        return self._with_automatic(_FOR_FITTING)
+    def for_fitting(self, model: Model, series: Series) -> Self:
+        method, step = self, example_step(model, series.one().inputs)
+        if choice.names(self.proposal, step)[0] == "laplace" and is_concrete((model, series)):
+            is_plain = over_series(lambda one, _: choice.is_log_concave(model, one), series, None)
+            if np.all(is_plain):  # no trial will run, so do not compile one
+                method = dataclasses.replace(self, proposal="laplace")
+        return method._with_automatic(_FOR_FITTING)
 
     def for_assessment(self) -> "Particles":
         if self.smoother != "conditional":
             return self
-        return dataclasses.replace(self, num_particles=None, smoother="auto").for_fitting()
+        return dataclasses.replace(self, num_particles=None, smoother="auto")._with_automatic(
+            _FOR_FITTING
+        )
+
+    def for_states(self, model: Model, series: Series) -> "Particles":
+        method, size = self, min(max(self.size, _FOR_ONE_CALL), _largest(series))
+        if self.smoother == "auto" and limits.lacks_density(model, series):
+            method = dataclasses.replace(self, smoother="fixed-lag")
+        elif self.smoother == "auto" and (self.num_particles or size) > _MOST_FOR_PAIRWISE:
+            method = dataclasses.replace(self, smoother="mcmc")
+        return method._with_automatic(max(size, self.size))
 
     def stronger(self, series: Series, factor: float) -> Self | None:
-        steps = math.prod(jax.tree.leaves(series.y)[0].shape[: 1 + series.is_stack])
-        most = min(_MOST_AUTOMATIC, _MOST_PARTICLE_STEPS / steps)
-        size = 2 ** min(math.ceil(math.log2(self.size * factor)), math.floor(math.log2(most)))
+        size = min(2 ** math.ceil(math.log2(self.size * factor)), _largest(series))
         return self._with_automatic(size) if size > self.size and not self.num_particles else None
 
     def describe(self, variant: int, model: Model, series: Series) -> str:
@@ -165,7 +181,9 @@ class Particles(Expecting):
 
     def filter(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
         run = self._run(model, series, key, ahead=False)
-        states = WeightedPoints(points=run.history.particles, weights=jnp.exp(run.history.log_weights))
+        states = WeightedPoints(
+            points=run.history.particles, weights=jnp.exp(run.history.log_weights)
+        )
         return self._posterior(Source(self, model, series, key), run, states, None)
 
     def smooth(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
@@ -192,7 +210,9 @@ class Particles(Expecting):
 
     def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
         if self.smoother == "fixed-lag":
-            raise ValueError('smoother="fixed-lag" gives no whole paths. Use "auto" or "genealogy".')
+            raise ValueError(
+                'smoother="fixed-lag" gives no whole paths. Use "auto" or "genealogy".'
+            )
         run = self._run(model, series, key, ahead=self._smooths_ahead)
         name = self.smoother if self.smoother in _DRAWING else "backward"
         drawn = self._paths(name, model, series, run, num_paths)
@@ -207,13 +227,15 @@ class Particles(Expecting):
         return blank_unless(jnp.isfinite(run.log_likelihood), path)
 
     def stream(self, belief: Cloud | None, step: Step, key: Any) -> tuple[Cloud, Array]:
-        if self.proposal == "laplace" or (self.proposal == "model" and hasattr(step.model, "preview")):
+        if self.proposal == "laplace" or (
+            self.proposal == "model" and hasattr(step.model, "preview")
+        ):
             raise ValueError(
                 f'proposal="{self.proposal}" reads later observations, which a stream does not '
                 f'have. Use "auto".'
             )
         filter = self._filter(choice.local(self.proposal, step, self._needs_density))
-        cloud = filter.advance(belief, step, step_keys(_keys(key)[0], step.t))
+        cloud = filter.advance(belief, step, _keys(key)[0])
         return cloud, cloud.increment
 
     def stream_marginals(self, belief: Cloud) -> Marginals:
@@ -255,7 +277,9 @@ class Particles(Expecting):
         else:
             moves = smoothed.expect(functions.transition, model, series, smoothed_at)
         clouds = smoothed.points, smoothed.weights
-        seen = over_steps(functools.partial(of_state, functions.observation), model, series, *clouds)
+        seen = over_steps(
+            functools.partial(of_state, functions.observation), model, series, *clouds
+        )
         first = of_state(functions.initial, Step.of(model, series, 0), *take(clouds, 0))
         return Statistics(first, total(moves, real[1:]), total(seen, real))
 
@@ -264,7 +288,9 @@ class Particles(Expecting):
         name = self.smoother if self.smoother in _DRAWING else "mcmc"
         values = series.num_steps * sum(a.size for a in jax.tree.leaves(forms.signature.state))
         count = min(max(self.size // 2, 32), max(_MOST_PATH_VALUES // values, 32))
-        drawn = self._paths(name if forms.transition.has_density else "genealogy", model, series, run, count)
+        drawn = self._paths(
+            name if forms.transition.has_density else "genealogy", model, series, run, count
+        )
         mode = run.choice.mode
         return run.log_likelihood, score.as_draws(model, series, drawn, mode), run.choice.lost
 
@@ -342,6 +368,13 @@ class Particles(Expecting):
         )
 
 
+def _largest(series: Series) -> int:
+    """The most particles that a fit takes by itself."""
+    return min(
+        _MOST_AUTOMATIC, 2 ** int(math.log2(max(_MOST_PARTICLE_STEPS / series.total_steps, 1)))
+    )
+
+
 def _keys(key: Array) -> Array:
     """For the filter, for the choice of proposal, and for what follows."""
     return jax.random.split(key, 3)
@@ -382,13 +415,18 @@ def _score(method: Particles, primals: tuple[Any, ...], tangents: tuple[Any, ...
         )
     method.check_history(model, series)
     still = jax.lax.stop_gradient(values)
-    estimate, draws, _ = method.draw(*jax.tree.unflatten(structure, still), key)
+    estimate, draws, _ = method.draw(
+        jax.lax.stop_gradient(model), jax.lax.stop_gradient(series), key
+    )
 
     def surrogate(moved: list[Array]) -> Array:
         new = dict(enumerate(still)) | dict(zip(moving, moved, strict=True))
-        terms = method.terms(*jax.tree.unflatten(structure, new.values()), draws)
+        model, series = jax.tree.unflatten(structure, new.values())
+        terms = method.terms(model, series, draws)
         rise = logsumexp(terms - jax.lax.stop_gradient(terms)) - math.log(len(terms))
         return rise * jnp.where(jnp.isfinite(estimate), 1, jnp.nan)
 
-    rise, slope = jax.jvp(surrogate, ([values[n] for n in moving],), ([changes[n] for n in moving],))
+    rise, slope = jax.jvp(
+        surrogate, ([values[n] for n in moving],), ([changes[n] for n in moving],)
+    )
     return estimate + jnp.where(jnp.isfinite(rise), rise - jax.lax.stop_gradient(rise), 0), slope

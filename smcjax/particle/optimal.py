@@ -56,7 +56,9 @@ class Optimal(Proposal):
         if not how.listed:
             return _candidate(step, previous, how, {}, key)
         sizes = dict(how.listed)
-        outcomes = dict(zip(sizes, np.indices(sizes.values()).reshape(len(sizes), -1), strict=True))
+        outcomes = dict(
+            zip(sizes, np.indices(list(sizes.values())).reshape(len(sizes), -1), strict=True)
+        )
         key, choice_key = jax.random.split(key)
         xs, log_weights = jax.vmap(lambda k: _candidate(step, previous, how, k, key))(outcomes)
         peak = jnp.where(log_weights.max() == -jnp.inf, 0, log_weights.max())
@@ -130,6 +132,8 @@ def _plans(model: Model, u: PyTree) -> tuple[Plan, Plan]:
                 moving = {n: x[n] for n in (*conditioned, name)}
                 form = form_of(lambda moved: step.observation(_state(x | moved)), moving, y)
                 conditioned += [name] * (form.is_affine and form.is_smooth)
-        return Plan(tuple(listed.items()), tuple(conditioned), len(listed) + len(conditioned) == len(x))
+        return Plan(
+            tuple(listed.items()), tuple(conditioned), len(listed) + len(conditioned) == len(x)
+        )
 
     return of(step.initial()), of(step.transition(state))

@@ -4,7 +4,6 @@ Each sampler picks, for M states at step t, their predecessors among the particl
 All but the genealogy target the backward kernel, so their paths do not coalesce.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,12 +14,13 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
-from smcjax.core.types import PyTree, append, take
+from smcjax.core.types import PyTree, append, prepend, select, take
 from smcjax.particle.bounds import log_transition_bound
 from smcjax.particle.filter import Cloud
 from smcjax.particle.kernel import TILE, Kernel
+from smcjax.particle.keys import step_keys
 from smcjax.particle.proposals import product
-from smcjax.particle.resampling import multinomial, systematic
+from smcjax.particle.resampling import by_strata, multinomial
 
 _METROPOLIS_STEPS = 2
 _MOST_TRIES = 64
@@ -47,36 +47,36 @@ class Link(NamedTuple):
 Sampler = Callable[[Link, Array], Array]
 
 
-def genealogy(link: Link, key: Array) -> Array:
+def genealogy(link: Link, keys: Array) -> Array:
     return link.ancestors
 
 
-def backward(link: Link, key: Array) -> Array:
+def backward(link: Link, keys: Array) -> Array:
     """Exact draws, in O(MN)."""
-    return link.kernel().sample(link.x, key)
+    return link.kernel().sample(link.x, keys[0])
 
 
-def mcmc(link: Link, key: Array) -> Array:
+def mcmc(link: Link, keys: Array) -> Array:
     """Independent Metropolis steps, in O(M + N).
 
     The filter's own ancestor is already a draw from the kernel (Dau and Chopin), so the steps need
     not mix. They only have to part paths that have met.
     """
-    table_key, key = jax.random.split(key)
-    table = systematic(table_key, jnp.exp(link.log_guide))
-    correction = link.log_weights - link.log_guide
-    places, uniforms = jax.random.uniform(key, (2, _METROPOLIS_STEPS, len(link.ancestors)))
-    index = link.ancestors
-    current = link.log_transition(index) + correction[index]
-    for place, uniform in zip(places, uniforms, strict=True):
-        candidate = table[(place * len(table)).astype(jnp.int32)]
-        proposed = link.log_transition(candidate) + correction[candidate]
-        accepted = jnp.log(uniform) < proposed - current
-        index, current = jnp.where(accepted, candidate, index), jnp.where(accepted, proposed, current)
+    size = len(link.ancestors)
+    uniforms = jax.random.uniform(keys[0], (2 * _METROPOLIS_STEPS * size + 1,))
+    places, levels = uniforms[1:].reshape(2, _METROPOLIS_STEPS, size)
+    table = by_strata(uniforms[0], jnp.exp(link.log_guide))
+    candidates = prepend(link.ancestors, table[(places * len(table)).astype(jnp.int32)])
+    merits = jax.vmap(link.log_transition)(candidates)
+    merits += (link.log_weights - link.log_guide)[candidates]
+    index, merit = candidates[0], merits[0]
+    for k, level in enumerate(levels, start=1):
+        accepted = jnp.log(level) < merits[k] - merit
+        index, merit = select(accepted, (candidates[k], merits[k]), (index, merit))
     return index
 
 
-def rejection(link: Link, key: Array) -> Array:
+def rejection(link: Link, keys: Array) -> Array:
     """Exact draws: accept a draw from w with probability f / bound, or fall back on `backward`.
 
     Trying stops early once one tile of the fallback can finish the rest. A draw that breaks the
@@ -84,21 +84,21 @@ def rejection(link: Link, key: Array) -> Array:
     """
     size, weights = len(link.ancestors), jnp.exp(link.log_weights)
     bound, width = log_transition_bound(link.step, link.previous), min(size, TILE // 4)
-    try_key, exact_key = jax.random.split(key)
+    try_key, exact_key = keys[0], keys[1]
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: PyTree) -> PyTree:
         tries, index, pending, highest = carry
         candidate_key, accept_key = jax.random.split(jax.random.fold_in(try_key, tries))
-        candidate = multinomial(candidate_key, weights, size).astype(jnp.int32)
+        candidate = multinomial(candidate_key, weights, size)
         log_chance = link.log_transition(candidate) - bound
         accepted = pending & (jnp.log(jax.random.uniform(accept_key, (size,))) < log_chance)
         index = jnp.where(accepted, candidate, index)
         return tries + 1, index, pending & ~accepted, jnp.maximum(highest, log_chance.max())
 
-    def is_worth_trying(carry: tuple[Array, ...]) -> Array:
+    def is_worth_trying(carry: PyTree) -> Array:
         return (carry[0] < min(_MOST_TRIES, len(weights) // 32 + 1)) & (carry[2].sum() >= width)
 
-    def finish(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def finish(carry: PyTree) -> PyTree:
         number, index, pending = carry
         (rows,) = jnp.nonzero(pending, size=width, fill_value=size)
         exact = kernel.sample(take(link.x, rows), jax.random.fold_in(exact_key, number))
@@ -107,7 +107,9 @@ def rejection(link: Link, key: Array) -> Array:
     zero, kernel = jnp.zeros((), int), link.kernel()
     first = zero, link.ancestors, jnp.ones(size, bool), jnp.zeros(())
     _, index, pending, highest = jax.lax.while_loop(is_worth_trying, attempt, first)
-    return jax.lax.while_loop(lambda c: c[2].any(), finish, (zero, index, pending | (highest > 1e-3)))[1]
+    return jax.lax.while_loop(
+        lambda c: c[2].any(), finish, (zero, index, pending | (highest > 1e-3))
+    )[1]
 
 
 SAMPLERS: dict[str, Sampler] = {f.__name__: f for f in (genealogy, backward, mcmc, rejection)}
@@ -118,19 +120,16 @@ def sample(
 ) -> PyTree:
     """`count` paths, with leaves `(T, count, ...)`."""
 
-    def retreat(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, key = row
+    def retreat(index: Array, t: Array) -> tuple[Array, Array]:
         now, before = take(history, t), take(history, t - 1)
         x, ancestors = take((now.particles, now.ancestors), index)
         step = Step.of(model, series, t)
         link = Link(step, x, ancestors, before.particles, before.log_weights, now.log_guide)
-        index = jnp.where(series.is_real(t), sampler(link, key), index)
+        index = jnp.where(series.is_real(t), sampler(link, step_keys(key, t)), index)
         return index, index
 
-    steps = jnp.arange(series.num_steps)
-    keys = jax.vmap(functools.partial(jax.random.fold_in, key))(steps)
-    last = multinomial(keys[0], jnp.exp(history.log_weights[-1]), count).astype(jnp.int32)
-    _, earlier = jax.lax.scan(retreat, last, (steps[1:], keys[1:]), reverse=True)
+    last = multinomial(step_keys(key, 0)[0], jnp.exp(history.log_weights[-1]), count)
+    _, earlier = jax.lax.scan(retreat, last, jnp.arange(1, series.num_steps), reverse=True)
     return jax.vmap(take)(history.particles, append(earlier, last))
 
 

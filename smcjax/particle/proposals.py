@@ -15,6 +15,7 @@ from smcjax.core.types import PyTree, is_float, select, take
 from smcjax.gaussian.chain import prior_moments
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.tilt import Quadratic, Tilted
+from smcjax.particle.keys import particle_keys
 
 
 def product(log_first: Array, log_second: Array) -> Array:
@@ -33,6 +34,12 @@ class Proposal:
         """A new state, and log f g / q there."""
         x = step.prior(previous).sample(key)
         return x, step.log_observation(x)
+
+    def move_all(
+        self, step: Step, previous: PyTree, key: Array, size: int, independently: bool
+    ) -> tuple[PyTree, Array]:
+        """`move` for a cloud. The draws may be coupled, unless asked for `independently`."""
+        return jax.vmap(lambda p, key: self.move(step, p, key))(previous, particle_keys(key, size))
 
     def log_density(self, step: Step, previous: PyTree, x: PyTree) -> Array:
         """log q(x | previous)."""
@@ -120,13 +127,23 @@ class Twisted(Proposal):
     name = "laplace"
     looks_ahead = True
 
-    def move(self, step: Step, previous: PyTree, key: Array) -> tuple[PyTree, Array]:
+    def move_all(
+        self, step: Step, previous: PyTree, key: Array, size: int, independently: bool
+    ) -> tuple[PyTree, Array]:
+        """Neighbours get opposite noise, which cancels most of the error of a mean."""
         if self._is_plain(step, previous):
-            return super().move(step, previous, key)
-        tilted, _ = self._tilted(step, previous)
-        flat, log_ratio = tilted.draw(jax.random.normal(key, tilted.pull.shape))
-        x = Layout.of(traits(step).signature.state).unflatten(flat)
-        return x, log_ratio + step.log_observation(x)
+            return super().move_all(step, previous, key, size, independently)
+        layout = Layout.of(traits(step).signature.state)
+
+        def move(previous: PyTree, noise: Array) -> tuple[PyTree, Array]:
+            flat, log_ratio = self._tilted(step, previous)[0].draw(noise)
+            return layout.unflatten(flat), log_ratio + step.log_observation(layout.unflatten(flat))
+
+        if independently:
+            return jax.vmap(move)(previous, jax.random.normal(key, (size, layout.size)))
+        half = jax.random.normal(key, (-(-size // 2), 1, layout.size))
+        noise = (half * jnp.array([[1.0], [-1.0]])).reshape(-1, layout.size)[:size]
+        return jax.vmap(move)(previous, noise)
 
     def log_density(self, step: Step, previous: PyTree, x: PyTree) -> Array:
         plain = super().log_density(step, previous, x)

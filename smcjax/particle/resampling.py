@@ -22,8 +22,9 @@ def systematic(key: Array, weights: Array) -> Array:
 def multinomial(key: Array, weights: Array, count: int | None = None) -> Array:
     """Independent draws."""
     total = _running_total(weights)
-    targets = jax.random.randint(key, (count or len(weights),), 0, total[-1], total.dtype)
-    return jnp.minimum(jnp.searchsorted(total, targets, side="right"), len(weights) - 1)
+    shares = jax.random.uniform(key, (count or len(weights),), weights.dtype)
+    targets = jnp.minimum((shares * total[-1]).astype(total.dtype), total[-1] - 1)
+    return jnp.searchsorted(total, targets, side="right").astype(jnp.int32)
 
 
 def residual(key: Array, weights: Array) -> Array:
@@ -45,7 +46,8 @@ def by_strata(offsets: Array, weights: Array) -> Array:
     position = total * (size / total[-1].astype(weights.dtype))
     stratum = jnp.minimum(position.astype(jnp.int32), size - 1)
     offset = offsets[stratum] if offsets.ndim else offsets
-    return _indices(jnp.where(total == total[-1], size, stratum + (offset < position - stratum)))
+    reached = stratum + (offset < position - stratum).astype(jnp.int32)
+    return _indices(jnp.where(total == total[-1], size, reached))
 
 
 def _running_total(weights: Array) -> Array:
@@ -56,4 +58,6 @@ def _running_total(weights: Array) -> Array:
 
 def _indices(reached: Array) -> Array:
     """From the running total of each particle's offspring, to each offspring's particle."""
-    return jnp.cumsum(jnp.zeros_like(reached).at[reached].add(1, mode="drop", indices_are_sorted=True))
+    return jnp.cumsum(
+        jnp.zeros_like(reached).at[reached].add(1, mode="drop", indices_are_sorted=True)
+    )

@@ -51,7 +51,9 @@ class Pairs(Smoothed):
     @staticmethod
     def of_paths(paths: PyTree, weights: Array | None = None) -> "Pairs":
         shape = jax.tree.leaves(paths)[0].shape[:2]
-        weights = jnp.broadcast_to(1 / shape[1] if weights is None else weights, shape).astype(float)
+        weights = jnp.broadcast_to(1 / shape[1] if weights is None else weights, shape).astype(
+            float
+        )
         return Pairs(points=paths, weights=weights, previous=take(paths, slice(-1)))
 
     def expect(self, function: OfMove, model: Model, series: Series, smoothed_at: Model) -> PyTree:
@@ -103,7 +105,7 @@ class Pairwise(Smoothed):
 
 
 def pairwise(model: Model, series: Series, history: Cloud, with_partners: bool = False) -> Pairwise:
-    def retreat(later: Array, t: Array) -> tuple[Array, tuple[Array, Any]]:
+    def retreat(later: Array, t: Array) -> PyTree:
         step, x = Step.of(model, series, t), take(history.particles, t)
         kernel = Kernel.of(step, take(history.particles, t - 1), history.log_weights[t - 1])
         if with_partners:
@@ -144,7 +146,9 @@ def genealogy(history: Cloud) -> Pairs:
     """The ancestral lines of the last particles, with their weights."""
     own, ancestors = history.ancestors[0], history.ancestors
     _, lines = jax.lax.scan(lambda index, a: (a[index], index), own, ancestors, reverse=True)
-    return Pairs.of_paths(jax.vmap(take)(history.particles, lines), jnp.exp(history.log_weights[-1]))
+    return Pairs.of_paths(
+        jax.vmap(take)(history.particles, lines), jnp.exp(history.log_weights[-1])
+    )
 
 
 def _with_partners(kernel: Kernel, x: PyTree, later: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -1,0 +1,126 @@
+"""What a concrete linear model's values rule out: a form of the filter, a precision, or EM."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax.core.chart import Chart, Held, entry_names
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Model
+from smcjax.core.series import Series, over_series
+from smcjax.core.types import PyTree, epsilon
+from smcjax.gaussian.passes import proper
+from smcjax.gaussian.structure import as_system, structure
+from smcjax.gaussian.system import Affine, System
+from smcjax.gaussian.update import decorrelate, negligible, predict, whitener
+
+
+def singular_noise(model: Model, series: Series, form: str) -> str | None:
+    """What the information or the parallel form would have to invert, and cannot."""
+    initial, transition, observation, surprise = _now(_singularities, model, series)
+    if form == "parallel":
+        return "an observation's covariance given the state before it" if surprise else None
+    names = "the first state's covariance", "the transition's noise", "the observation's noise"
+    return next(
+        (n for n, s in zip(names, (initial, transition, observation), strict=True) if s), None
+    )
+
+
+def vagueness(model: Model, series: Series) -> float:
+    """How many times the first state's variance exceeds the noise, in the worst channel."""
+    return float(_now(_vagueness, model, series))
+
+
+def em_obstacle(model: Model, series: Series, held: Held) -> str | None:
+    if not any(_now(_singularities, model, series)[:3]):
+        return None
+    stuck = _now(_stuck_entries, model, series, held)
+    names = dict.fromkeys(name.split("[")[0] for name in np.array(entry_names(model))[stuck])
+    return f"{', '.join(names)} acts where there is no noise" if names else None
+
+
+def check_channels(model: Any, series: Series, held: Held) -> None:
+    y = np.asarray(series.y).reshape(-1, series.y.shape[-1])
+    is_constant = (np.fmax.reduce(y) == np.fmin.reduce(y)) & (np.sum(~np.isnan(y), axis=0) > 1)
+    is_free = ~np.diagonal(held["observation_cov"], 0, -2, -1).reshape(-1, y.shape[1]).all(axis=0)
+    if (is_constant & is_free).any() and not is_constant.all():
+        raise ValueError(
+            f"Channel {np.argmax(is_constant & is_free)} of y is constant, so the likelihood grows "
+            f"without bound as its variance goes to 0. Leave it out, or hold observation_cov fixed."
+        )
+
+
+def _now(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    with jax.ensure_compile_time_eval():
+        return jax.device_get(function(*arguments))
+
+
+def _is_singular(cov: Array) -> Array:
+    return jnp.any(whitener(cov)[1] == 0)
+
+
+@jax.jit
+def _singularities(model: Model, series: Series) -> Array:
+    def of_step(transition: Affine, observation: Affine, y: Array) -> Array:
+        surprise = predict(transition.offset, transition.cov, *observation)[1]
+        return jnp.stack([_is_singular(cov) for cov in (transition.cov, observation.cov, surprise)])
+
+    def of_series(one: Series, _: None) -> Array:
+        system = proper(as_system(model, one), structure(model, one).diffuse)
+        return jnp.append(_is_singular(system.initial_cov), system.map(of_step).any(axis=0))
+
+    return over_series(of_series, series, None).any(axis=0)
+
+
+@jax.jit
+def _vagueness(model: Model, series: Series) -> Array:
+    system = as_system(model, series.one())
+    move, seen = system.transition.row(0), system.observation.row(0)
+
+    def variances(cov: Array, noise: Array | float) -> Array:
+        return jnp.diag(predict(move.offset, cov, seen.matrix, 0.0, noise)[1])  # type: ignore[arg-type]
+
+    moved = predict(move.offset, system.initial_cov, move.matrix, 0.0, 0 * move.cov)[1]
+    vague = jnp.maximum(variances(system.initial_cov, 0.0), variances(moved, 0.0))
+    noise = variances(move.cov, seen.cov)
+    return jnp.max(jnp.where(noise > 0, vague / noise, 0))
+
+
+@jax.jit
+def _stuck_entries(model: Model, series: Series, held: Held) -> Array:
+    """EM cannot leave the set where the old model's noise-free relations hold."""
+    chart, one = Chart(model, held), series.one()
+    diffuse = np.isin(np.arange(structure(model, one).state.size), structure(model, one).diffuse)
+
+    def parts(system: System) -> PyTree:
+        start = Affine(
+            0 * system.initial_cov, jnp.where(diffuse, 0, system.initial_mean), system.initial_cov
+        )
+        moves, seen = system.map(lambda move, seen, _: (move, seen))
+        return [jax.tree.map(lambda a: a[None], start), jax.tree.map(lambda a: a[:-1], moves), seen]
+
+    def breaks(old: Affine, change: Affine) -> Array:
+        unmix, inverse_std = decorrelate(
+            old.cov, jnp.ones(len(old.cov), bool), negligible(jnp.diag(old.cov))
+        )
+        null = jnp.where(inverse_std[:, None] == 0, unmix, 0)
+        changes = jnp.column_stack(change)
+        return jnp.any(
+            jnp.abs(matmul(null, changes))
+            > epsilon() ** 0.5 * matmul(jnp.abs(null), jnp.abs(changes))
+        )
+
+    def is_stuck(axis: Array) -> Array:
+        old, change = jax.jvp(
+            lambda f: parts(as_system(chart.rebuild(f), one)), (chart.free,), (axis,)
+        )
+        return jnp.concatenate(
+            [jax.vmap(breaks)(*pair) for pair in zip(old, change, strict=True)]
+        ).any()
+
+    stuck = jax.lax.map(is_stuck, jnp.eye(len(chart.free)))
+    return jnp.zeros(len(entry_names(model)), bool).at[chart.entry].max(stuck)

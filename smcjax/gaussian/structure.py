@@ -1,0 +1,203 @@
+"""From a model's three methods to arrays, and whether those arrays are the whole truth."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax import dist
+from smcjax.core.distribution import Distribution
+from smcjax.core.leaves import at_step
+from smcjax.core.model import Model
+from smcjax.core.series import Series
+from smcjax.core.steps import Step, signature
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian
+from smcjax.core.types import PyTree, is_float, take
+from smcjax.gaussian.marginals import Layout, flatten
+from smcjax.gaussian.system import Affine, System
+
+Conditional = Callable[[Array], tuple[Array, Array]]
+"""From a flat state to the flat mean and the covariance of what follows from it."""
+
+_JUMPS = frozenset({"sign", "floor", "ceil", "round", "rem", "stop_gradient"})
+
+
+class Flat(NamedTuple):
+    """A Gaussian over a flattened pytree. Its `diffuse` components have zeros in `cov`."""
+
+    mean: Array
+    cov: Array
+    diffuse: np.ndarray
+
+
+class _NotGaussianError(ValueError):
+    pass
+
+
+def as_gaussian(distribution: Distribution) -> Flat:
+    if isinstance(distribution, dist.Diffuse):
+        proper = distribution._proper()
+        return Flat(proper.loc, proper.cov, np.array(distribution.where))
+    if isinstance(distribution, dist.Joint):
+        if parts := distribution._independent(lambda _, part: as_gaussian(part)):
+            means, covs, diffuse = zip(*(parts[name] for name in sorted(parts)), strict=True)
+            return Flat(flatten(means), jax.scipy.linalg.block_diag(*covs), np.concatenate(diffuse))
+        raise _NotGaussianError("a Joint whose parts depend on each other")
+    if isinstance(distribution, dist.Delta):
+        if not all(map(is_float, jax.tree.leaves(distribution.value))):
+            raise _NotGaussianError("a Delta on whole numbers")
+        mean = flatten(distribution.value)
+        return Flat(mean, jnp.zeros(2 * mean.shape), np.zeros(mean.shape, bool))
+    if (moments := distribution._gaussian()) is None:
+        raise _NotGaussianError(f"a {type(getattr(distribution, 'inner', distribution)).__name__}")
+    return Flat(flatten(moments[0]), moments[1], np.zeros(len(moments[1]), bool))
+
+
+def conditional(step: Step, which: str, layout: Layout) -> Conditional:
+    """The step's `"transition"` or `"observation"`, on flat vectors."""
+    return lambda x: as_gaussian(getattr(step, which)(layout.unflatten(x)))[:2]
+
+
+def tangent(function: Conditional, point: Array) -> Affine:
+    """The first-order expansion of the mean at a point, with the covariance there."""
+
+    def with_value(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        mean, cov = function(x)
+        return mean, (mean, cov)
+
+    matrix, (mean, cov) = jax.jacfwd(with_value, has_aux=True)(point)
+    return Affine(matrix, mean - jnp.sum(matrix * point, axis=1), cov)
+
+
+class Structure(NamedTuple):
+    """What tracing shows of a model.
+
+    Attributes:
+        diffuse: the indices of the diffuse components of the first state.
+        not_gaussian, not_linear: the reason, if there is one.
+        is_blind: the state moves the observation's covariance, and not its mean.
+        varies: for the transition and the observation, which arrays of `Affine` change with time.
+    """
+
+    state: Layout
+    observation: Layout
+    diffuse: tuple[int, ...] = ()
+    not_gaussian: str | None = None
+    not_linear: str | None = None
+    is_blind: bool = False
+    varies: tuple[tuple[bool, ...], ...] = ()
+
+
+def structure(model: Model, series: Series) -> Structure:
+    leading = 1 + series.is_stack
+    row = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[leading:]), a.dtype), series[1])
+    return _structure(model, row)
+
+
+def step_structure(step: Step) -> Structure:
+    """The structure of a model whose per-step fields have been sliced already."""
+    return _sliced_structure(step.model, step.u)
+
+
+def as_system(model: Model, series: Series) -> System:
+    """The arrays of a linear model. Those that do not change with time are computed once."""
+    found, t = structure(model, series), jnp.arange(series.num_steps)
+
+    def arrays(which: str, varies: tuple[bool, ...], t: Array) -> Affine:
+        at = functools.partial(_arrays, model, which, found.state)
+        axes = Affine(*(0 if changes else None for changes in varies))  # type: ignore[arg-type]
+        return jax.vmap(at, out_axes=axes)(t, take(jax.tree.map(jnp.asarray, series.inputs), t))
+
+    first = as_gaussian(Step.of(model, series, 0).initial())
+    transition = arrays("transition", found.varies[0], jnp.minimum(t + 1, last_step(series)))
+    observation = arrays("observation", found.varies[1], jnp.minimum(t, last_step(series)))
+    return System(first.mean, first.cov, transition, observation, *flat_series(series))
+
+
+def last_step(series: Series) -> Array | int:
+    return (series.num_steps if series.length is None else series.length) - 1
+
+
+def flat_series(series: Series) -> tuple[Array, Array | None]:
+    """A `System`'s `y` and `moves`."""
+    moves = None if series.length is None else series.is_real(jnp.arange(series.num_steps) + 1)
+    return jax.vmap(flatten)(series.y), moves
+
+
+def _arrays(model: Model, which: str, layout: Layout, t: Array, u: PyTree) -> Affine:
+    function = conditional(Step(at_step(model, t), t, None, u), which, layout)
+    origin = jnp.zeros(layout.size)
+    return Affine(jax.jacfwd(lambda x: function(x)[0])(origin), *function(origin))
+
+
+@by_shape
+def _sliced_structure(model: Model, u: PyTree) -> Structure:
+    step, key = Step(model, jnp.asarray(0), None, u), jax.random.key(0)
+    x = step.initial().sample(key)
+    diffuse = tuple(np.flatnonzero(as_gaussian(step.initial()).diffuse).tolist())
+    return Structure(Layout.of(x), Layout.of(step.observation(x).sample(key)), diffuse)
+
+
+@by_shape
+def _structure(model: Model, inputs: PyTree) -> Structure:
+    shapes, t, u = signature(model, inputs), jnp.asarray(0), take(inputs, 0)
+    found = Structure(Layout.of(shapes.state), Layout.of(shapes.observation))
+    step, x = Step(at_step(model, t), t, None, u), jnp.zeros(found.state.size)
+    state = shapes.as_state(found.state.unflatten(x))
+    for which, arguments in {
+        "initial": (),
+        "transition": (state,),
+        "observation": (state,),
+    }.items():
+        try:
+            diffuse = np.flatnonzero(as_gaussian(getattr(step, which)(*arguments)).diffuse)
+        except _NotGaussianError as error:
+            return found._replace(not_gaussian=f"its {which} returns {error}")
+        if which == "initial":
+            found = found._replace(diffuse=tuple(diffuse.tolist()))
+        elif len(diffuse):
+            return found._replace(not_gaussian=f"its {which} is Diffuse, as only initial may be")
+
+    def analyse(which: str) -> tuple[str | None, bool, tuple[bool, ...]]:
+        function = conditional(step, which, found.state)
+        mean, cov = (lambda x: function(x)[0]), (lambda x: function(x)[1])
+        varies = _which_vary(lambda row: _arrays(model, which, found.state, *row), (t, u))
+        if depends_on(cov, x):
+            blind = not depends_on(mean, x)
+            return f"the covariance of its {which} depends on the state", blind, varies
+        if not has_constant_jacobian(mean, x) or _jumps(jax.make_jaxpr(mean)(x).jaxpr, [True]):
+            return f"the mean of its {which} is not an affine function of the state", False, varies
+        return None, False, varies
+
+    (moved, _, moves), (seen, is_blind, sees) = map(analyse, ("transition", "observation"))
+    return found._replace(not_linear=moved or seen, is_blind=is_blind, varies=(moves, sees))
+
+
+def _which_vary(function: Callable[[PyTree], Affine], argument: PyTree) -> tuple[bool, ...]:
+    traced = jax.jit(function)
+    return tuple(depends_on(lambda a, i=i: traced(a)[i], argument) for i in range(3))  # type: ignore[misc]
+
+
+def _jumps(program: Any, marked: list[bool]) -> bool:
+    """Whether a marked real input reaches an operation whose derivative hides what it does."""
+    reached = {var for var, mark in zip(program.invars, marked, strict=True) if mark}
+    for equation in program.eqns:
+        marks = [isinstance(v, jax.extend.core.Var) and v in reached for v in equation.invars]
+        if not any(marks):
+            continue
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        for part in inner:
+            is_call = equation.primitive.name not in ("scan", "while")
+            aligned = is_call and len(part.invars) == len(marks)
+            if _jumps(part, marks if aligned else [is_float(v.aval) for v in part.invars]):
+                return True
+        real = [v for v in equation.outvars if is_float(v.aval)]
+        if not inner and (equation.primitive.name in _JUMPS or not real):
+            return True
+        reached.update(real)
+    return False

@@ -1,0 +1,1 @@
+"""Optimisers, the fit loop and uncertainty, written once for every engine."""

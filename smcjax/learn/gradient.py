@@ -1,0 +1,83 @@
+"""Any optax optimiser, run on the score."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from smcjax.core.model import Model
+from smcjax.core.types import PyTree, epsilon
+from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
+from smcjax.learn.pace import Pace
+
+_TOLERANCE = 1e-9
+_QUIET_STEPS = 5
+
+
+class _Memory(NamedTuple):
+    anchor: Model
+    free: Array
+    state: PyTree
+    pace: Pace
+    value: Array
+    quiet: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient(Optimizer):
+    """Minimises minus the objective per time step, in unconstrained coordinates.
+
+    With a noisy score the updates are scaled by `Pace`, so that the iterates settle.
+    """
+
+    transformation: Any
+
+    def check(self, objective: Objective, model: Model) -> None:
+        state = jax.eval_shape(self.transformation.init, objective.chart(model).free)
+        searches = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+        parts = jax.tree.leaves(state, lambda node: isinstance(node, searches))
+        if objective.method.is_random and any(isinstance(part, searches) for part in parts):
+            raise ValueError(
+                "optimizer has a line search, which needs a deterministic likelihood, but "
+                "particles give a noisy one. Use the default optimizer, or one such as optax.adam."
+            )
+
+    def init(self, objective: Objective, model: Model) -> _Memory:
+        free = objective.chart(model).free
+        state, lowest = self.transformation.init(free), jnp.asarray(-jnp.inf, float)
+        return _Memory(model, free, state, Pace.start(len(free)), lowest, jnp.zeros((), int))
+
+    def step(
+        self, objective: Objective, model: Model, memory: _Memory, key: Array | None
+    ) -> tuple[Model, PyTree, Report]:
+        chart, series = objective.chart(memory.anchor), objective.series
+        size = series.num_steps if series.length is None else series.length.sum()
+
+        def loss(free: Array) -> tuple[Array, Array]:
+            candidate = chart.rebuild(free)
+            log_likelihood = objective.log_likelihood(candidate, key)
+            return -(log_likelihood + objective.prior(candidate)) / size, log_likelihood
+
+        (value, log_likelihood), gradient = jax.value_and_grad(loss, has_aux=True)(memory.free)
+        update, state = optax.with_extra_args_support(self.transformation).update(
+            gradient,
+            memory.state,
+            memory.free,
+            value=value,
+            grad=gradient,
+            value_fn=lambda free: loss(free)[0],
+        )
+        total, pace, quiet = -value * size, memory.pace, memory.quiet
+        if objective.method.is_random:
+            update *= pace.gain
+            pace, settled = pace.after(update)
+        else:
+            is_still = jnp.abs(total - memory.value) <= _TOLERANCE + 2 * epsilon() * jnp.abs(total)
+            quiet = jnp.where(is_still, quiet + 1, 0)
+            settled = quiet >= _QUIET_STEPS
+        free = memory.free + update
+        report = Report(log_likelihood, jnp.where(settled, Outcome.SETTLED, Outcome.RUNNING))
+        return chart.rebuild(free), _Memory(memory.anchor, free, state, pace, total, quiet), report

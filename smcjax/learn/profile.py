@@ -1,0 +1,137 @@
+"""Profile-likelihood intervals: where the best fit with one entry held falls by z² / 2.
+
+The root √(2 × fall) is nearly linear in the entry's unconstrained coordinate, so secant steps find
+each end in a few fits.
+"""
+
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core import constraints
+from smcjax.core.chart import Held
+from smcjax.core.leaves import Leaf, named_leaves, with_named
+from smcjax.core.record import suggest
+from smcjax.core.types import epsilon
+from smcjax.inference import total_log_likelihood_of
+from smcjax.learn import loop, verdict
+from smcjax.learn.newton import Newton
+from smcjax.learn.state import start
+
+_MOST_FITS = 25
+
+
+def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}, but must be between 0 and 1. For 95%, write 0.95.")
+    if name not in fit.names:
+        raise ValueError(f"There is no parameter {name!r}. {suggest(str(name), fit.names)}")
+    if not fit.converged:
+        raise ValueError(f"A profile starts from a maximum, but the fit's status is: {fit.status}")
+    places = [
+        (a, i) for a in named_leaves(fit.model) if a.fitted for i in np.ndindex(a.value.shape)
+    ]
+    number = fit.names.index(name)
+    leaf, index = places[number]
+    if fit._state._objective.held[leaf.name][index]:
+        raise ValueError(f"{name} was held fixed, so it has no interval. Fit it first.")
+    line = _range(leaf)
+    centre = line.to_free(leaf.value[index])
+    slope = (line.from_free(centre + 1e-2) - line.from_free(centre - 1e-2)) / 2e-2
+    spread = math.sqrt(abs(fit.covariance[number, number])) / float(slope)
+    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    tolerance = 0.04 if fit._state._objective.method.is_random else max(1e-4, 1e5 * epsilon())
+    is_bounded = line != constraints.real
+
+    def end(sign: int) -> float:
+        root = _root_of_fall(fit, leaf, index)
+        farthest = (
+            -math.log(epsilon()) / 2 + max(-sign * float(centre), 0) if is_bounded else math.inf
+        )
+        first = min(z * spread, 2.0 if is_bounded else math.inf) if spread > 0 else 1.0
+        at = lambda distance: float(line.from_free(centre + sign * distance))  # noqa: E731
+        return at(_solve(lambda distance: root(at(distance)), z, first, farthest, tolerance))
+
+    return end(-1), end(1)
+
+
+def _range(leaf: Leaf) -> constraints.Constraint:
+    if leaf.constraint == constraints.simplex:
+        return constraints.probability
+    if leaf.constraint == constraints.covariance and leaf.value.shape[-1:] == (1,) * bool(
+        leaf.value.ndim
+    ):
+        return constraints.positive
+    if type(leaf.constraint) in (constraints.Constraint, constraints.Interval):
+        return leaf.constraint
+    raise ValueError(
+        f"The entries of {leaf.name} are constrained together, so one cannot be held while the "
+        f"others are fitted. Use std_errors, or write the model with that entry as its own field."
+    )
+
+
+def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[float], float]:
+    state, objective, latest = fit._state, fit._state._objective, fit.model
+    top = fit.log_likelihood + float(objective.prior(fit.model))
+    was_held, mask = objective.held[leaf.name], objective.held[leaf.name].copy()
+    mask[index] = True
+    objective = objective.replace(
+        held=Held.of({**objective.held, leaf.name: mask}), method=objective.method.for_assessment()
+    )
+
+    def root(value: float) -> float:
+        nonlocal latest, objective
+        array = np.array(next(a.value for a in named_leaves(latest) if a.name == leaf.name))
+        if leaf.constraint == constraints.simplex:
+            row, others = array[index[:-1]], ~mask[index[:-1]]
+            room = 1 - row[was_held[index[:-1]]].sum() - value
+            if room <= 0:
+                return math.inf
+            row[others] *= room / row[others].sum()
+        array[index] = value
+        model = with_named(latest, {leaf.name: jnp.asarray(array)})
+        if objective.num_coordinates(model):
+            ending = loop.run(start(Newton(), objective, model, state._key), 1000, False)
+            if ending.verdict is verdict.INTERRUPTED:
+                raise KeyboardInterrupt
+            if math.isfinite(ending.log_likelihood) and not ending.verdict.has_errors:
+                raise ValueError(
+                    f"The fit with {leaf.name} at {value:g} failed: {ending.verdict.status}"
+                )
+            model, reached, objective = ending.model, ending.log_likelihood, ending.state._objective
+            latest = model if ending.verdict.status == "converged" else latest
+        else:
+            source = loop.source_of(state, model)
+            stronger = source.method.stronger(source.series, 16) or source.method
+            reached = float(total_log_likelihood_of(source._replace(method=stronger)))
+        fall = top - reached - float(objective.prior(model))
+        return math.sqrt(2 * max(fall, 0)) if math.isfinite(fall) else math.inf
+
+    return root
+
+
+def _solve(
+    root: Callable[[float], float], z: float, distance: float, farthest: float, tolerance: float
+) -> float:
+    """The distance at which `root` reaches z, or infinity if it does not."""
+    (near, low), (far, high) = (0.0, 0.0), (math.inf, math.inf)
+    for _ in range(_MOST_FITS):
+        value = root(distance)
+        if abs(value - z) < tolerance:
+            return distance * z / value
+        if value < z:
+            near, low = distance, value
+        else:
+            far, high = distance, value
+        if far == math.inf:
+            if distance >= farthest:
+                break
+            distance = min(distance * min(1.05 * z / max(value, 1e-9), 3), farthest)
+        else:
+            share = (z - low) / (high - low) if high < math.inf else 0.5
+            distance = near + (far - near) * min(max(share, 0.03), 0.97)
+    return distance if far < math.inf else math.inf

@@ -1,0 +1,121 @@
+"""Linear models of a level, a trend, a season or a moving target, from a diffuse start."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax import dist
+from smcjax.core.checks import check_count
+from smcjax.core.constraints import covariance as variance
+from smcjax.core.constraints import nonnegative
+from smcjax.core.model import Model
+from smcjax.core.record import param, static
+from smcjax.core.types import Parameter, PyTree
+from smcjax.gaussian.kalman import Kalman
+from smcjax.models.time_steps import time_step
+
+
+class _Structural(Model):
+    obs_var: Parameter = param(1.0, variance)
+
+    def default_method(self) -> Kalman:
+        return Kalman()
+
+    def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
+        """This model, and two at the scale of the data's changes: a noisy one and a smooth one."""
+        changes = np.diff(y.reshape(len(y), -1), axis=0)
+        scale = np.nanmean(changes**2) if np.isfinite(changes).any() else np.nanvar(y)
+        names = [n for n in self._dynamic if n.endswith("_var") and n != "initial_var"]
+        names = [name for name in names if getattr(self, name) is not None]
+
+        def scaled(share: float) -> Any:
+            sizes = {name: scale / 3 * (1 if name == "obs_var" else share) for name in names}
+            return self.replace(**{n: np.full(getattr(self, n).shape, v) for n, v in sizes.items()})
+
+        return [scaled(1.0), scaled(0.01), self] if scale > 0 else [self]
+
+
+class LocalLevel(_Structural):
+    """A random walk seen through noise. The start is diffuse, unless given an `initial_var`."""
+
+    level_var: Parameter = param(1.0, variance)
+    initial_mean: Parameter = param(0.0, fixed=True)
+    initial_var: Parameter = param(None, nonnegative, fixed=True)
+
+    def initial(self, u: PyTree) -> Any:
+        if self.initial_var is None:
+            return dist.Diffuse(self.initial_mean)
+        return dist.Normal(self.initial_mean, jnp.sqrt(self.initial_var))
+
+    def transition(self, x: Array, u: PyTree) -> dist.Normal:
+        return dist.Normal(x, jnp.sqrt(self.level_var))
+
+    def observation(self, x: Array, u: PyTree) -> dist.Normal:
+        return dist.Normal(x, jnp.sqrt(self.obs_var))
+
+
+class LocalLinearTrend(_Structural):
+    """A level whose slope is a random walk and, given a `period`, a season that sums to noise.
+
+    The state is a dict of `level`, `slope` and `season`: the last period - 1 effects, newest first.
+    """
+
+    level_var: Parameter = param(1.0, variance)
+    slope_var: Parameter = param(0.01, variance)
+    season_var: Parameter = param(None, variance)
+    period: int | None = static(None)
+
+    def initial(self, u: PyTree) -> dist.Joint:
+        season = {"season": dist.Diffuse(jnp.zeros(self.period - 1))} if self.period else {}
+        return dist.Joint(level=dist.Diffuse(), slope=dist.Diffuse(), **season)
+
+    def transition(self, x: dict[str, Array], u: PyTree) -> dist.Joint:
+        parts: dict[str, Any] = {
+            "level": dist.Normal(x["level"] + x["slope"], jnp.sqrt(self.level_var)),
+            "slope": dist.Normal(x["slope"], jnp.sqrt(self.slope_var)),
+        }
+        if self.period:
+            mean = jnp.append(-x["season"].sum(), x["season"][:-1])
+            parts["season"] = dist.Normal(mean, jnp.sqrt(self.season_var) * np.eye(len(mean))[0])
+        return dist.Joint(**parts)
+
+    def observation(self, x: dict[str, Array], u: PyTree) -> dist.Normal:
+        return dist.Normal(
+            x["level"] + (x["season"][0] if self.period else 0), jnp.sqrt(self.obs_var)
+        )
+
+    def _normalize(self) -> None:
+        if self.period is not None:
+            check_count("period", self.period, least=2)
+            vars(self)["season_var"] = 0.01 if self.season_var is None else self.season_var
+        elif self.season_var is not None:
+            raise ValueError("season_var needs a season. Pass period=12, for example.")
+        super()._normalize()
+
+
+class ConstantVelocity(_Structural):
+    """A target whose acceleration is white noise, and whose position is seen through noise.
+
+    The state is the position and then the velocity, in `num_axes` each. `inputs` may give the time
+    since the previous observation, which is otherwise 1. The start is diffuse.
+
+    Attributes:
+        acceleration_var: the variance that the velocity gains in a unit of time.
+    """
+
+    acceleration_var: Parameter = param(1.0, variance)
+    num_axes: int = static(2)
+
+    def initial(self, u: PyTree) -> dist.Diffuse:
+        return dist.Diffuse(jnp.zeros(2 * check_count("num_axes", self.num_axes)))
+
+    def transition(self, x: Array, u: PyTree) -> dist.MultivariateNormal:
+        dt, (position, velocity) = 1.0 if u is None else time_step(self, u), jnp.split(x, 2)
+        spread = jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+        cov = jnp.kron(spread, jnp.diag(jnp.broadcast_to(self.acceleration_var, position.shape)))
+        return dist.MultivariateNormal(jnp.concatenate([position + dt * velocity, velocity]), cov)
+
+    def observation(self, x: Array, u: PyTree) -> dist.Normal:
+        return dist.Normal(x[: self.num_axes], jnp.sqrt(self.obs_var))

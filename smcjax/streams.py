@@ -1,0 +1,149 @@
+"""The filter, one observation at a time, in constant memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax.core.checks import check_coverage, check_model, match_series
+from smcjax.core.leaves import at_step, is_valid, named_leaves
+from smcjax.core.marginals import Marginals
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.record import Record
+from smcjax.core.series import Series, as_inputs, as_observations
+from smcjax.core.steps import Step
+from smcjax.core.types import PyTree, blank_unless, is_concrete, take
+from smcjax.inference import prepare
+
+
+class FilterState(Record):
+    """The state given the observations so far. It is a pytree, and so can be a `scan`'s carry.
+
+    Attributes:
+        log_likelihood: of those observations.
+        num_steps: how many they are.
+        first_bad_step: the first step whose likelihood is zero or NaN, or -1.
+    """
+
+    log_likelihood: Array
+    num_steps: Array
+    first_bad_step: Array
+    _rounding: Array
+    _belief: PyTree
+    _method: Method
+    _key: Array | None
+
+    @property
+    def mean(self) -> PyTree:
+        return blank_unless(self.first_bad_step < 0, self._marginals.mean)
+
+    @property
+    def std(self) -> PyTree:
+        return blank_unless(self.first_bad_step < 0, self._marginals.std)
+
+    def quantile(self, q: Any) -> PyTree:
+        values = self._marginals.quantile(q)
+        return blank_unless(
+            jnp.broadcast_to(self.first_bad_step < 0, jnp.shape(q) + self.num_steps.shape), values
+        )
+
+    @property
+    def cov(self) -> Array:
+        """`(D, D)` for a Gaussian method."""
+        return self._own("cov")
+
+    @property
+    def probs(self) -> Array:
+        """`(K,)` the weight of each of `points`, for a discrete or a particle method."""
+        return self._own("weights")
+
+    @property
+    def points(self) -> PyTree:
+        """The particles, or the values that the state can take."""
+        return self._own("points")
+
+    @property
+    def _marginals(self) -> Marginals:
+        of_belief = self._method.stream_marginals
+        for _ in range(self.num_steps.ndim):
+            of_belief = jax.vmap(of_belief)
+        return of_belief(self._belief)
+
+    def _own(self, name: str) -> PyTree:
+        if not hasattr(self._marginals, name):
+            raise AttributeError(
+                f"{type(self._method).__name__} gives no {name}. Use mean and std."
+            )
+        return blank_unless(self.first_bad_step < 0, getattr(self._marginals, name))
+
+
+def filter_init(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+) -> FilterState:
+    """The filter after the first observation. `y` and `inputs` are one row each."""
+    method, model, series, key = prepare(model, *one_row(y, inputs)[:2], key, method)
+    return _filter_step(model, before_any(method, key), series)
+
+
+def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None) -> FilterState:
+    """The filter after one more observation. `model` may have changed since the last."""
+    if not isinstance(state, FilterState):
+        raise TypeError(f"state is a {type(state).__name__}. Start with smc.filter_init.")
+    model = check_model(model)
+    return _filter_step(model, state, next_row(model, state.num_steps, y, inputs))
+
+
+def one_row(y: Any, inputs: Any) -> Series:
+    return jax.tree.map(lambda a: a[None], Series(as_observations(y), as_inputs(inputs)))
+
+
+def next_row(model: Model, t: Array, y: Any, inputs: Any) -> Series:
+    if any(leaf.per_step for leaf in named_leaves(model)) and is_concrete(t):
+        check_coverage(model, int(t) + 1)
+    return match_series(model, one_row(y, inputs))
+
+
+def step_of(model: Model, t: Array, row: Series) -> Step:
+    return Step(at_step(model, t), t, *take(row[:2], 0))
+
+
+def before_any(method: Method, key: Array | None) -> FilterState:
+    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    return FilterState(
+        log_likelihood=zero,
+        num_steps=count,
+        first_bad_step=count - 1,
+        _rounding=zero,
+        _belief=None,
+        _method=method,
+        _key=key,
+    )
+
+
+@jax.jit
+def _filter_step(model: Model, state: FilterState, row: Series) -> FilterState:
+    return advance(model, state, row)
+
+
+def advance(model: Model, state: FilterState, row: Series) -> FilterState:
+    """The sum is compensated (Kahan), since in float32 a long one would stop growing."""
+    t, is_sound = state.num_steps, state.first_bad_step < 0
+    belief, term = state._method.stream(state._belief, step_of(model, t, row), state._key)
+    covered = [t < len(leaf.value) for leaf in named_leaves(model) if leaf.per_step]
+    term = jnp.where(jnp.stack([is_valid(model), *covered]).all(), term, jnp.nan)
+    corrected = term - state._rounding
+    total = jnp.where(is_sound, state.log_likelihood + corrected, state.log_likelihood)
+    return state.replace(
+        log_likelihood=total,
+        num_steps=t + 1,
+        first_bad_step=jnp.where(is_sound & ~jnp.isfinite(term), t, state.first_bad_step),
+        _rounding=(total - state.log_likelihood) - corrected,
+        _belief=belief,
+    )
