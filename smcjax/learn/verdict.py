@@ -68,8 +68,8 @@ def judge(outcome: Outcome, findings: Findings | None, model: Model) -> Verdict:
         return Verdict(
             False,
             f"noise too high: Monte Carlo error costs about {findings.noise:.2g} nats, and leaves "
-            f"the log-likelihood uncertain by {findings.log_likelihood_error:.2g} and its curvature "
-            f"in doubt. Give Particles more num_particles, or the model a proposal.",
+            f"the log-likelihood uncertain by {findings.log_likelihood_error:.2g} and its "
+            f"curvature in doubt. Raise num_particles, or give the model a proposal.",
         )
     if outcome == Outcome.RIDGE:
         return Verdict(
