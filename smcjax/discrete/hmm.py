@@ -86,7 +86,7 @@ class HMM(Model):
     @property
     def stationary_probs(self) -> Array:
         """`(K,)` the distribution that the chain leaves unchanged; NaN if there are several."""
-        return _stationary(self.transition_probs)
+        return stationary_probs(self.transition_probs)
 
     def _has_baum_welch(self) -> bool:
         """False for a subclass that changes the model, or that brings its own M-step."""
@@ -141,7 +141,7 @@ def _mixes(model: HMM) -> bool:
 
 
 @jax.jit
-def _stationary(transition: Array) -> Array:
+def stationary_probs(transition: Array) -> Array:
     """The limit of ((I + A) / 2)ⁿ. Unlike a linear solve, squaring never subtracts, so a small
     probability keeps its digits and a transient state gets exactly 0."""
 
