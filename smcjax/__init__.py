@@ -25,6 +25,7 @@ from smcjax.inference import (
 from smcjax.learn.em import EM, em_step
 from smcjax.learn.fit import fit
 from smcjax.learn.newton import Newton
+from smcjax.learn.online import online_init, online_step
 from smcjax.learn.result import Fit
 from smcjax.learn.state import fit_init, fit_step
 from smcjax.particle.method import Particles
@@ -60,6 +61,8 @@ __all__ = [
     "log_likelihood",
     "models",
     "most_likely_path",
+    "online_init",
+    "online_step",
     "param",
     "positive",
     "sample_paths",

@@ -157,7 +157,7 @@ def choose_method(model: Model, method: Any) -> Method:
         raise TypeError(
             f"method is {method!r}. Pass an instance such as smc.Particles() or smc.Kalman()."
         )
-    return method
+    return method.specialized(model)
 
 
 def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:

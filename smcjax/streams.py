@@ -1,5 +1,6 @@
 """The filter, one observation at a time, in constant memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +9,10 @@ from jax import Array
 
 from smcjax.core.checks import check_coverage, check_model, match_series
 from smcjax.core.leaves import at_step, is_valid, named_leaves
-from smcjax.core.marginals import Marginals
+from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.record import Record
+from smcjax.core.record import Record, static
 from smcjax.core.series import Series, as_inputs, as_observations
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, blank_unless, is_concrete, take
@@ -34,6 +35,18 @@ class FilterState(Record):
     _belief: PyTree
     _method: Method
     _key: Array | None
+    _sums: PyTree = None
+    _additive: Callable[[PyTree, PyTree, PyTree, PyTree], PyTree] | None = static(None)
+
+    @property
+    def additive(self) -> PyTree:
+        """The expected sum of the `additive` given to `filter_init`, given all the data so far."""
+        if self._additive is None:
+            raise AttributeError("There is no additive functional. Pass one to filter_init.")
+        total = weighted_sum
+        for _ in range(self.num_steps.ndim):
+            total = jax.vmap(total)
+        return total(self.probs, self._sums)
 
     @property
     def mean(self) -> PyTree:
@@ -86,10 +99,16 @@ def filter_init(
     inputs: Any = None,
     key: Array | None = None,
     method: Method | None = None,
+    additive: Callable[[PyTree, PyTree, PyTree, PyTree], PyTree] | None = None,
 ) -> FilterState:
-    """The filter after the first observation. `y` and `inputs` are one row each."""
+    """The filter after the first observation. `y` and `inputs` are one row each.
+
+    Args:
+        additive: a function of `(previous, x, y, u)`. The state's `additive` is then its smoothed
+            sum over every step after the first, without any backward pass.
+    """
     method, model, series, key = prepare(model, *one_row(y, inputs)[:2], key, method)
-    return _filter_step(model, before_any(method, key), series)
+    return _filter_step(model, before_any(method, key).replace(_additive=additive), series)
 
 
 def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None) -> FilterState:
@@ -129,7 +148,28 @@ def before_any(method: Method, key: Array | None) -> FilterState:
 
 @jax.jit
 def _filter_step(model: Model, state: FilterState, row: Series) -> FilterState:
-    return advance(model, state, row)
+    new, function = advance(model, state, row), state._additive
+    if function is None:
+        return new
+    step, points = step_of(model, state.num_steps, row), weighted_points(new).points
+    if state._belief is None:
+        shapes = jax.eval_shape(jax.vmap(lambda x: function(x, x, step.y, step.u)), points)
+        return new.replace(_sums=jax.tree.map(lambda a: jnp.zeros(a.shape), shapes))
+
+    def extend(sums: PyTree, previous: PyTree, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, sums, function(previous, x, step.y, step.u))
+
+    beliefs = state._belief, new._belief
+    return new.replace(_sums=new._method.carry(extend, state._sums, *beliefs, step, new._key))
+
+
+def weighted_points(state: FilterState) -> WeightedPoints:
+    if not isinstance(state._marginals, WeightedPoints):
+        raise ValueError(
+            f"Forward smoothing needs particles or a discrete state, which "
+            f"{type(state._method).__name__} does not give. Use method=smc.Particles()."
+        )
+    return state._marginals
 
 
 def advance(model: Model, state: FilterState, row: Series) -> FilterState:

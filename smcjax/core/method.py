@@ -65,6 +65,10 @@ class Method:
 
     # Called outside jit, on a series or a stack. The values may still be traced.
 
+    def specialized(self, model: Model) -> "Method":
+        """The method that does the work for this model."""
+        return self
+
     def check(self, model: Model, series: Series) -> None:
         """Raise if this method cannot serve the model, naming one that can."""
 
@@ -143,6 +147,16 @@ class Method:
     def stream_marginals(self, belief: PyTree) -> Marginals:
         """The distribution of the current state, without a time axis."""
         raise self._lacks("filter_step")
+
+    def carry(
+        self, function: Any, values: PyTree, old: PyTree, new: PyTree, step: Step, key: Array | None
+    ) -> PyTree:
+        """Forward smoothing, for beliefs whose marginals are weighted points.
+
+        For each point x of the `new` belief, the expectation of `function(values[j], points[j], x)`
+        over the `old` point j that came before it.
+        """
+        raise self._lacks("forward smoothing")
 
     # Expectation-maximisation.
 

@@ -106,6 +106,16 @@ class OnStates(Expecting):
     def stream_marginals(self, belief: Belief) -> Marginals:
         return self._marginals(points=belief.points, weights=jnp.exp(belief.log_probs))
 
+    def carry(
+        self, function: Any, values: PyTree, old: Belief, new: Belief, step: Step, key: Array | None
+    ) -> PyTree:
+        def at(x: PyTree, log_arrival: Array) -> PyTree:
+            logits = old.log_probs + log_arrival
+            shares = jax.nn.softmax(logits, where=logits > -jnp.inf)
+            return weighted_sum(shares, jax.vmap(function, (0, 0, None))(values, old.points, x))
+
+        return jax.vmap(at, (0, 1))(new.points, self.states(step).transition(step).log)
+
     def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Expectations]:
         increments, probs, counts, _ = passes.smooth(self.chain(model, series))
         return total_log_likelihood(increments), Expectations(probs, counts, model)

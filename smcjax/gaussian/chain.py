@@ -23,18 +23,10 @@ from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import Traits, traits
 from smcjax.core.types import PyTree, epsilon, prepend, select
 from smcjax.gaussian.marginals import Layout, flatten
-from smcjax.gaussian.tilt import Quadratic, Tilted, expand_observation
+from smcjax.gaussian.tilt import Move, Quadratic, expand_observation
 from smcjax.gaussian.update import whitener
 
 _MOST_STEPS, _MOST_HALVINGS, _EXACT_STEPS = 100, 30, 3
-
-
-class Move(NamedTuple):
-    """x[t] ~ N(mean + matrix (x[t - 1] - c[t - 1]), factor factorᵀ)."""
-
-    mean: Array
-    matrix: Array
-    factor: Array
 
 
 class Chain(NamedTuple):
@@ -231,27 +223,17 @@ def _log_normal(x: Array, mean: Array, cov: Array, normalized: bool = True) -> A
 def _eliminate(moves: Move, own: Quadratic) -> Chain:
     eye = jnp.eye(own.slope.shape[1])
 
-    def tilt(move: Move, psi: Quadratic) -> tuple[Tilted, Array, Array]:
-        """Also how the tilted z, and the tilted x, move with the transition's mean."""
-        tilted = Tilted.of(move.mean, move.factor, psi)
-        resistance = solve_lower(tilted.root, matmul(move.factor.T, psi.curvature))
-        resistance = solve_upper(tilted.root, resistance)
-        return tilted, resistance, eye - matmul(move.factor, resistance)
-
     def retreat(later: tuple[Array, Array], row: tuple[Move, Quadratic]) -> tuple[Any, Quadratic]:
-        move, psi = row[0], row[1].plus(*later)
-        _, resistance, follows = tilt(move, psi)
-        gain, strain = matmul(follows, move.matrix), matmul(resistance, move.matrix)
-        curvature = matmul(gain.T, matmul(psi.curvature, gain)) + matmul(strain.T, strain)
-        return (matmul(gain.T, psi.slope_at(move.mean)), curvature), psi
+        psi = row[1].plus(*later)
+        return row[0].pull_back(psi), psi
 
     def link(move: Move, psi: Quadratic) -> Chain:
-        tilted, _, follows = tilt(move, psi)
+        tilted, _, gain = move.tilt(psi)
         shrinkage = -half_log_det(tilted.root)
         return Chain(
             psi,
             shift=tilted.mean - psi.centre,
-            gain=matmul(follows, move.matrix),
+            gain=gain,
             factor=tilted.factor,
             whitener=matmul(tilted.root.T, solve_lower(move.factor, eye)),
             log_shrinkage=shrinkage,

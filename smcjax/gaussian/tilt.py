@@ -82,6 +82,27 @@ class Tilted(NamedTuple):
         return self.prior_mean + matmul(self.prior_factor, z), log_ratio
 
 
+class Move(NamedTuple):
+    """x ~ N(mean + matrix d, factor factorᵀ), where d is the state before, less some centre."""
+
+    mean: Array
+    matrix: Array
+    factor: Array
+
+    def tilt(self, psi: Quadratic) -> tuple[Tilted, Array, Array]:
+        """At d = 0, with how far the tilted z falls and the tilted x rises for each unit of d."""
+        tilted = Tilted.of(self.mean, self.factor, psi)
+        force = matmul(self.factor.T, matmul(psi.curvature, self.matrix))
+        strain = solve_upper(tilted.root, solve_lower(tilted.root, force))
+        return tilted, strain, self.matrix - matmul(self.factor, strain)
+
+    def pull_back(self, psi: Quadratic) -> tuple[Array, Array]:
+        """The slope and curvature in d of log E ψ(x). The curvature is a sum that cannot cancel."""
+        _, strain, gain = self.tilt(psi)
+        curvature = matmul(gain.T, matmul(psi.curvature, gain)) + matmul(strain.T, strain)
+        return matmul(gain.T, psi.slope_at(self.mean)), curvature
+
+
 def expand_observation(
     step: Step, state: Callable[[Array], PyTree], centre: Array, has_fixed_noise: bool
 ) -> Quadratic:

@@ -28,7 +28,7 @@ from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 _FEWEST_RUNS = 4
 _VISITS = 3
 _ESCAPE = 0.2  # of a visit: the way back from a boundary takes many short moves
-_MOST_SETBACKS = 4
+_MOST_SETBACKS, _MOST_IDLE = 4, 20
 
 # What a random engine aims for, and what it accepts when its sample size can rise no further.
 _LOG_LIKELIHOOD_ERROR, _WORST_RUN_VARIANCE = 0.08, 4.0
@@ -66,6 +66,7 @@ class Memory(NamedTuple):
         shortage: how many times more runs than it may make would meet the aims.
         patience: the fewest runs before a move. It grows when moves do not pay.
         setbacks: how many more moves have failed lately than succeeded.
+        best, idle: the highest objective so far, and the number of moves since.
     """
 
     evidence: Evidence
@@ -75,6 +76,8 @@ class Memory(NamedTuple):
     patience: Array
     visits: Visits
     setbacks: Array
+    best: Array
+    idle: Array
 
 
 class _Position(NamedTuple):
@@ -117,6 +120,8 @@ class Newton(Optimizer):
             patience=zero + 1,
             visits=Visits.none(jnp.zeros(size)),
             setbacks=zero,
+            best=lowest,
+            idle=zero,
         )
 
     def step(
@@ -161,6 +166,8 @@ class Newton(Optimizer):
         is_setback = ~is_finite | is_stuck
         setbacks = jnp.maximum(memory.setbacks + jnp.where(is_setback, 1, -1 * wants_to_move), 0)
         gives_up = (setbacks > _MOST_SETBACKS) | (~is_finite & jnp.isinf(memory.previous[2]))
+        idle = jnp.where(value > memory.best, 0, memory.idle + (is_finite & here.is_far))
+        gives_up |= idle > _MOST_IDLE
         moves = wants_to_move & ~gives_up
 
         outcome = jnp.select(
@@ -183,6 +190,8 @@ class Newton(Optimizer):
             patience=here.patience,
             visits=select(moves, visits, memory.visits),
             setbacks=setbacks,
+            best=jnp.where(moves, jnp.maximum(value, memory.best), memory.best),
+            idle=idle,
         )
         moved = select(moves & (length > 0), chart.rebuild(chart.free + length * step), model)
         return select(is_finite, moved, memory.previous[0]), new, Report(log_likelihood, outcome)

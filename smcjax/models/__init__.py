@@ -6,8 +6,10 @@ from smcjax.models.least_squares import RecursiveLeastSquares
 from smcjax.models.linear_sde import LinearSDE
 from smcjax.models.nonlinear import NonlinearGrowth, NonlinearSDE, RangeLocalization, ThetaLogistic
 from smcjax.models.structural import ConstantVelocity, LocalLevel, LocalLinearTrend
+from smcjax.models.switching import SwitchingLinearGaussian
 
 __all__ = [
+    "SwitchingLinearGaussian",
     "AR",
     "ARMA",
     "ARMAX",

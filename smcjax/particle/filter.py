@@ -100,7 +100,6 @@ class Filter:
         x, log_gain = self.proposal.move_all(
             step, previous, keys[2], self.size, reference is not None
         )
-        x = traits(step).signature.as_state(x)
         if reference is not None:
             free = x, ancestors, carried, log_gain
             held = self._hold(reference.state, cloud, log_guide, step, keys[3])

@@ -87,6 +87,19 @@ class Kernel(NamedTuple):
 
         return _sum_tiles(of_tile, x, weights)
 
+    def average(
+        self, function: Callable[[PyTree, PyTree], PyTree], previous: PyTree, x: PyTree
+    ) -> PyTree:
+        """For each i, Σ_j B[i, j] function(previous[j], x[i])."""
+
+        def of_tile(x: PyTree) -> PyTree:
+            rows, _ = self.rows(x)
+            totals = rows.sum(axis=1, keepdims=True)
+            shares = rows / jnp.where(totals == 0, 1, totals)
+            return jax.vmap(weighted_sum)(shares, on_pairs(function, previous, x))
+
+        return _map_tiles(of_tile, x)
+
     def sample(self, x: PyTree, key: Array) -> Array:
         """One column for each row. A block of columns is drawn first, which avoids a long sum."""
 

@@ -26,10 +26,20 @@ from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import example_step, traits
 from smcjax.core.types import PyTree, blank_unless, is_concrete, prepend, select, take
 from smcjax.dist.mixture import Mixture
-from smcjax.particle import choice, conditional, hurzeler_kunsch, limits, paths, score, smoothers
+from smcjax.particle import (
+    choice,
+    conditional,
+    gradient,
+    hurzeler_kunsch,
+    limits,
+    paths,
+    score,
+    smoothers,
+)
 from smcjax.particle.filter import Cloud, Filter, without_dead
 from smcjax.particle.keys import particle_keys
 from smcjax.particle.posterior import ParticlePosterior
+from smcjax.particle.proposals import Proposal
 from smcjax.particle.resampling import SCHEMES
 
 _DRAWING = *paths.SAMPLERS, "hurzeler-kunsch", "conditional"
@@ -63,7 +73,8 @@ class Particles(Expecting):
 
     Args:
         num_particles: by default 1024, and `fit` chooses its own.
-        proposal: `"auto"`, `"bootstrap"`, `"model"`, `"optimal"` or `"laplace"`.
+        proposal: `"auto"`, `"bootstrap"`, `"model"`, `"optimal"`, `"laplace"` or
+            `"rao-blackwell"`.
         resampling: `"stratified"`, `"systematic"`, `"residual"` or `"multinomial"`.
         smoother: `"auto"`, `"pairwise"`, `"backward"`, `"rejection"`, `"mcmc"`, `"genealogy"`,
             `"fixed-lag"`, `"hurzeler-kunsch"` or `"conditional"`.
@@ -107,6 +118,11 @@ class Particles(Expecting):
     @property
     def size(self) -> int:
         return self.num_particles or self._automatic
+
+    def specialized(self, model: Model) -> "Particles":
+        from smcjax.particle.switching import specialized  # which subclasses this class
+
+        return specialized(self, model)
 
     def check(self, model: Model, series: Series) -> None:
         step = example_step(model, series.one().inputs)
@@ -177,13 +193,17 @@ class Particles(Expecting):
         return f"{self.size:,} particles, {choice.names(self.proposal, step)[variant]} proposal"
 
     def log_likelihood(self, model: Model, series: Series, key: Any) -> Array:
-        return _log_likelihood(self, model, series, key)
+        return gradient.log_likelihood(self, model, series, key)
+
+    def estimate(self, model: Model, series: Series, key: Array) -> Array:
+        """The log-likelihood alone, which keeps no history."""
+        filter = self._filter(self._choose(model, series, key, ahead=True).proposal)
+        terms = filter.run(model, series, _keys(key)[0], lambda cloud: cloud.increment)
+        return total_log_likelihood(terms)
 
     def filter(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
         run = self._run(model, series, key, ahead=False)
-        states = WeightedPoints(
-            points=run.history.particles, weights=jnp.exp(run.history.log_weights)
-        )
+        states = jax.vmap(self.stream_marginals)(run.history)
         return self._posterior(Source(self, model, series, key), run, states, None)
 
     def smooth(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
@@ -205,7 +225,7 @@ class Particles(Expecting):
         is_sound = jnp.cumsum(~jnp.isfinite(run.history.increment)) == 0
         weights = select(is_sound, jnp.exp(run.history.log_weights), jnp.nan)
         first = ahead(Step.of(model, series, 0), None, jnp.full(self.size, 1 / self.size, float))
-        before = take((run.history.particles, weights), slice(-1))
+        before = take((self._states(run), weights), slice(-1))
         return prepend(first, over_steps(ahead, model, series, *before, start=1))
 
     def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
@@ -223,7 +243,7 @@ class Particles(Expecting):
         if not traits(Step.of(model, series, 0)).transition.has_density:
             raise _no_density("most_likely_path", 'sample_paths with smoother="genealogy"')
         run = self._run(model, series, key, ahead=True)
-        path = paths.viterbi(model, series, run.history)
+        path = paths.viterbi(model, series, run.history.particles)
         return blank_unless(jnp.isfinite(run.log_likelihood), path)
 
     def stream(self, belief: Cloud | None, step: Step, key: Any) -> tuple[Cloud, Array]:
@@ -234,12 +254,22 @@ class Particles(Expecting):
                 f'proposal="{self.proposal}" reads later observations, which a stream does not '
                 f'have. Use "auto".'
             )
-        filter = self._filter(choice.local(self.proposal, step, self._needs_density))
+        filter = self._filter(self._local(step))
         cloud = filter.advance(belief, step, _keys(key)[0])
         return cloud, cloud.increment
 
     def stream_marginals(self, belief: Cloud) -> Marginals:
         return WeightedPoints(points=belief.particles, weights=jnp.exp(belief.log_weights))
+
+    def carry(
+        self, function: Any, values: PyTree, old: Cloud, new: Cloud, step: Step, key: Any
+    ) -> PyTree:
+        name = "mcmc" if self.smoother == "auto" else self.smoother
+        if name not in ("pairwise", *paths.SAMPLERS):
+            raise ValueError(f'smoother="{name}" cannot run forwards. Use "auto" or "pairwise".')
+        if name != "genealogy" and not traits(step).transition.has_density:
+            raise _no_density("Forward smoothing", 'smoother="genealogy"')
+        return paths.carry(name, function, values, old, new, step, _keys(key)[2])
 
     def e_step(self, model: Model, series: Series, key: Any) -> tuple[Array, Expectations]:
         run = self._run(model, series, key, ahead=self._smooths_ahead)
@@ -311,7 +341,7 @@ class Particles(Expecting):
         vars(new)["_automatic"] = size
         return new
 
-    def _filter(self, proposal: Any) -> Filter:
+    def _filter(self, proposal: Proposal) -> Filter:
         options = self.resampling, self.threshold, self.auxiliary, self.marginal
         return Filter(proposal, self.size, *options)
 
@@ -324,6 +354,13 @@ class Particles(Expecting):
         filter = self._filter(chosen.proposal)
         history = without_dead(filter.run(model, series, _keys(key)[0]))
         return Run(filter, chosen, history, _keys(key)[2])
+
+    def _states(self, run: Run) -> PyTree:
+        """A state for each particle of each step."""
+        return run.history.particles
+
+    def _local(self, step: Step) -> Proposal:
+        return choice.local(self.proposal, step, self._needs_density)
 
     def _paths(self, name: str, model: Model, series: Series, run: Run, count: int) -> PyTree:
         if name == "conditional":
@@ -349,7 +386,7 @@ class Particles(Expecting):
         return smoothers.Pairs.of_paths(self._paths(name, model, series, run, count))
 
     def _posterior(
-        self, source: Source, run: Run, states: WeightedPoints, pairs: smoothers.Smoothed | None
+        self, source: Source, run: Run, states: Marginals, pairs: smoothers.Smoothed | None
     ) -> ParticlePosterior:
         history, ess = run.history, run.history.ess
         if run.filter.proposal.looks_ahead:
@@ -385,48 +422,3 @@ def _no_density(what: str, remedy: str) -> ValueError:
         f"{what} needs the transition's density, but part of the state is deterministic. "
         f"Use {remedy}, or give that part some noise."
     )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_likelihood(method: Particles, model: Model, series: Series, key: Array) -> Array:
-    filter = method._filter(method._choose(model, series, key, ahead=True).proposal)
-    return total_log_likelihood(filter.run(model, series, _keys(key)[0], lambda c: c.increment))
-
-
-@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
-def _score(method: Particles, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    """Differentiate log mean exp(terms - their present values). Twice gives Louis's identity."""
-    (model, series, key), leaves = primals, named_leaves(primals[0])
-    values, structure = jax.tree.flatten((model, series))
-    changes = jax.tree.leaves(tangents[:2])
-    names = [leaf.name for leaf in leaves] + ["y"] * len(jax.tree.leaves(series.y))
-    names += ["inputs"] * (len(values) - len(names))
-    edges = score.moving_edges(model, series)
-    constants = {leaf.name for leaf in leaves if not leaf.fitted} & edges
-    moving = [
-        number
-        for number, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and names[number] not in constants
-    ]
-    if moved := sorted({names[number] for number in moving} & edges):
-        raise ValueError(
-            f"{score.refusal(moved)}. Differentiate with respect to the other parameters only, as "
-            f"with smc.unconstrain(model, fixed={moved})."
-        )
-    method.check_history(model, series)
-    still = jax.lax.stop_gradient(values)
-    estimate, draws, _ = method.draw(
-        jax.lax.stop_gradient(model), jax.lax.stop_gradient(series), key
-    )
-
-    def surrogate(moved: list[Array]) -> Array:
-        new = dict(enumerate(still)) | dict(zip(moving, moved, strict=True))
-        model, series = jax.tree.unflatten(structure, new.values())
-        terms = method.terms(model, series, draws)
-        rise = logsumexp(terms - jax.lax.stop_gradient(terms)) - math.log(len(terms))
-        return rise * jnp.where(jnp.isfinite(estimate), 1, jnp.nan)
-
-    rise, slope = jax.jvp(
-        surrogate, ([values[n] for n in moving],), ([changes[n] for n in moving],)
-    )
-    return estimate + jnp.where(jnp.isfinite(rise), rise - jax.lax.stop_gradient(rise), 0), slope

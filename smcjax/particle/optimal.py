@@ -61,11 +61,7 @@ class Optimal(Proposal):
         )
         key, choice_key = jax.random.split(key)
         xs, log_weights = jax.vmap(lambda k: _candidate(step, previous, how, k, key))(outcomes)
-        peak = jnp.where(log_weights.max() == -jnp.inf, 0, log_weights.max())
-        weights = jnp.exp(log_weights - peak)
-        totals = jnp.stack([weights[: k + 1].sum() for k in range(len(weights))])
-        chosen = jnp.argmax((totals > jax.random.uniform(choice_key) * totals[-1]) & (weights > 0))
-        return take(xs, chosen), peak + jnp.log(totals[-1])
+        return choose(xs, log_weights, choice_key)
 
     def log_weight(self, step: Step, previous: PyTree, x: PyTree) -> Array:
         """For a complete plan the weight is p(y | previous), whatever is drawn."""
@@ -80,6 +76,15 @@ class Optimal(Proposal):
 
     def look_ahead(self, step: Step, previous: PyTree, key: Array) -> Array:
         return self.move(step, previous, key)[1]
+
+
+def choose(candidates: PyTree, log_weights: Array, key: Array) -> tuple[PyTree, Array]:
+    """One of a few candidates, in proportion to its weight, and the logarithm of their sum."""
+    peak = jnp.where(log_weights.max() == -jnp.inf, 0, log_weights.max())
+    weights = jnp.exp(log_weights - peak)
+    totals = jnp.sum(jnp.tri(len(weights)) * weights, axis=1)
+    chosen = jnp.argmax((totals > jax.random.uniform(key) * totals[-1]) & (weights > 0))
+    return take(candidates, chosen), peak + jnp.log(totals[-1])
 
 
 def _parts(prior: Distribution, x: dict[str, PyTree]) -> Iterator[tuple[str, Distribution]]:

@@ -45,6 +45,7 @@ class Link(NamedTuple):
 
 
 Sampler = Callable[[Link, Array], Array]
+OfPair = Callable[[PyTree, PyTree, PyTree], PyTree]
 
 
 def genealogy(link: Link, keys: Array) -> Array:
@@ -133,19 +134,39 @@ def sample(
     return jax.vmap(take)(history.particles, append(earlier, last))
 
 
-def viterbi(model: Model, series: Series, history: Cloud) -> PyTree:
+def carry(
+    name: str, function: OfPair, values: PyTree, old: Cloud, new: Cloud, step: Step, key: Array
+) -> PyTree:
+    """For each new particle, the mean of `function(values[j], previous[j], x)` under the kernel.
+
+    `"pairwise"` sums over every j. A sampler averages two draws, which is PaRIS.
+    """
+    link = Link(step, new.particles, new.ancestors, old.particles, old.log_weights, new.log_guide)
+    if name == "pairwise":
+        return link.kernel().average(
+            lambda row, x: function(*row, x), (values, link.previous), link.x
+        )
+    keys = jax.random.split(jax.random.fold_in(key, step.t), (1 if name == "genealogy" else 2, 2))
+    drawn = jax.vmap(lambda keys: SAMPLERS[name](link, keys))(keys)
+    terms = jax.vmap(lambda j: jax.vmap(function)(*take((values, link.previous), j), link.x))(drawn)
+    return jax.tree.map(lambda a: a.mean(axis=0), terms)
+
+
+def viterbi(model: Model, series: Series, particles: PyTree) -> PyTree:
     """The path through the particles of highest joint density, in O(TN²)."""
 
     def advance(best: Array, t: Array) -> tuple[Array, Array]:
-        step, x = Step.of(model, series, t), take(history.particles, t)
-        reached, origin = Kernel.of(step, take(history.particles, t - 1), best - best.max()).best(x)
+        step, x = Step.of(model, series, t), take(particles, t)
+        reached, origin = Kernel.of(step, take(particles, t - 1), best - best.max()).best(x)
         new = product(reached, jax.vmap(step.log_observation)(x))
         is_real = series.is_real(t)
-        return jnp.where(is_real, new, best), jnp.where(is_real, origin, history.ancestors[0])
+        return jnp.where(is_real, new, best), jnp.where(
+            is_real, origin, jnp.arange(len(best), dtype=jnp.int32)
+        )
 
-    step, x = Step.of(model, series, 0), take(history.particles, 0)
+    step, x = Step.of(model, series, 0), take(particles, 0)
     first = jax.vmap(lambda x: product(step.initial().log_prob(x), step.log_observation(x)))(x)
     best, origins = jax.lax.scan(advance, first, jnp.arange(1, series.num_steps))
     last = jnp.argmax(best).astype(jnp.int32)
     _, earlier = jax.lax.scan(lambda i, origin: 2 * (origin[i],), last, origins, reverse=True)
-    return jax.vmap(take)(history.particles, append(earlier, last))
+    return jax.vmap(take)(particles, append(earlier, last))

@@ -22,7 +22,7 @@ class ParticlePosterior(Posterior):
     """
 
     ess: Array
-    _states: WeightedPoints
+    _states: Any
     _pairs: Smoothed | None
     _lost: Array
     _proposals: tuple[str, str] = static()

@@ -39,7 +39,12 @@ class Proposal:
         self, step: Step, previous: PyTree, key: Array, size: int, independently: bool
     ) -> tuple[PyTree, Array]:
         """`move` for a cloud. The draws may be coupled, unless asked for `independently`."""
-        return jax.vmap(lambda p, key: self.move(step, p, key))(previous, particle_keys(key, size))
+        keys = particle_keys(key, size)
+        x, log_weights = jax.vmap(lambda p, key: self.move(step, p, key))(previous, keys)
+        return self.as_particles(step, x), log_weights
+
+    def as_particles(self, step: Step, x: PyTree) -> PyTree:
+        return traits(step).signature.as_state(x)
 
     def log_density(self, step: Step, previous: PyTree, x: PyTree) -> Array:
         """log q(x | previous)."""

@@ -1,0 +1,247 @@
+"""Learning from a stream, one observation a step, in constant memory.
+
+The score of the newest observation, s, comes from forward smoothing (Fisher's identity) or, for a
+Gaussian filter, from the filter's own derivative. With gains γ that fall to 0:
+
+- `Newton()` moves by γ F⁻¹ s, where F averages s sᵀ. This is recursive maximum likelihood.
+- `EM()` averages the model's sufficient statistics, and applies its `m_step` (Cappé). Parameters
+  without a closed form move by γ C⁻¹ s, where C is the information that the states would give if
+  they were seen. To first order in γ that is the same step (Titterington).
+- An optax optimiser is given -s.
+
+The estimate is an average of the iterates, with weights that grow in proportion to time.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from smcjax import streams
+from smcjax.core.chart import Chart, Fixed, Held, entries, resolve_fixed, with_entries
+from smcjax.core.leaves import is_valid, named_leaves, with_named
+from smcjax.core.linalg import matmul
+from smcjax.core.marginals import WeightedPoints, weighted_sum
+from smcjax.core.method import OWN_STATISTICS, Method, Statistics
+from smcjax.core.model import Model
+from smcjax.core.record import Record, static
+from smcjax.core.series import Series
+from smcjax.core.types import PyTree, epsilon, is_float, select
+from smcjax.gaussian.update import whitener
+from smcjax.inference import prepare
+from smcjax.learn.default import choose_optimizer
+from smcjax.learn.em import EM
+from smcjax.learn.gradient import Gradient
+from smcjax.learn.newton import Newton
+from smcjax.learn.objective import Objective, Optimizer
+from smcjax.streams import FilterState
+
+_WAIT = 50  # steps before the first move, so that the averages mean something
+_EM_DECAY, _NEWTON_DECAY = 0.6, 0.7
+_LONGEST_MOVE = 0.3  # in the standard deviations that one observation would leave
+
+
+class OnlineState(Record):
+    """A pytree, and so a possible carry for `scan`.
+
+    Attributes:
+        model: the estimate.
+        latest: the iterate that the filter is using. It follows parameters that drift.
+        filter: the current state, and the log-likelihood of the one-step predictions.
+    """
+
+    model: Any
+    latest: Any
+    filter: FilterState
+    _anchor: Model
+    _free: Array
+    _slopes: PyTree
+    _sums: PyTree
+    _initial: PyTree
+    _information: Array
+    _memory: PyTree
+    _held: Held = static()
+    _solved: tuple[str, ...] = static()
+    _optimizer: Optimizer = static()
+
+    @property
+    def std_errors(self) -> Any:
+        """Asymptotic ones, for the default optimizer. They hold once the start is forgotten."""
+        if not isinstance(self._optimizer, Newton):
+            raise AttributeError("Only the default optimizer estimates standard errors online.")
+        jacobian = jax.jacfwd(lambda free: entries(self._chart.rebuild(free)))(self._free)
+        inverse = jax.vmap(_solve, (None, 0))(self._information, jacobian)
+        variance = 4 / 3 * jnp.sum(inverse * jacobian, axis=1) / self.filter.num_steps
+        return with_entries(self.model, jnp.sqrt(variance))
+
+    @property
+    def _chart(self) -> Chart:
+        return Chart(self._anchor, self._held.also(self._solved))
+
+    def _at(self, free: Array) -> Any:
+        solved = {a.name: a.value for a in named_leaves(self.latest) if a.name in self._solved}
+        return with_named(self._chart.rebuild(free), solved)
+
+
+def online_init(
+    model: Model,
+    y: Any,
+    *,
+    inputs: Any = None,
+    key: Array | None = None,
+    method: Method | None = None,
+    optimizer: Any = None,
+    fixed: Fixed = (),
+) -> OnlineState:
+    """Start learning from the first observation. `y` and `inputs` are one row each."""
+    method, model, row, key = prepare(model, *streams.one_row(y, inputs)[:2], key, method)
+    objective = Objective(series=row, method=method, held=resolve_fixed(model, fixed))
+    method.check_fit(model, row, objective.held)
+    chosen = choose_optimizer(optimizer or Newton(), objective, model)
+    return _init(chosen, objective, model, key)
+
+
+def online_step(state: OnlineState, y: Any, *, inputs: Any = None) -> OnlineState:
+    """Learn from one more observation. After a step that fails, the parameters stay."""
+    if not isinstance(state, OnlineState):
+        raise TypeError(f"state is a {type(state).__name__}. Start with smc.online_init.")
+    return _step(state, streams.next_row(state.latest, state.filter.num_steps, y, inputs))
+
+
+@jax.jit
+def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | None) -> OnlineState:
+    method, row, held = objective.method, objective.series, objective.held
+    filter = streams.advance(model, streams.before_any(method, key), row)
+    step = streams.step_of(model, jnp.asarray(0), row)
+    sums, initial, solved = None, None, ()
+    if isinstance(optimizer, EM):
+        cloud = streams.weighted_points(filter)
+        if hasattr(model, "m_step"):
+            initial = weighted_sum(
+                cloud.weights, jax.vmap(lambda x: OWN_STATISTICS.initial(step, x))(cloud.points)
+            )
+            sums = jax.tree.map(
+                lambda a: jnp.zeros(a.shape),
+                jax.vmap(lambda x: _statistics(step, x, x))(cloud.points),
+            )
+            solved = tuple(
+                model.m_step(Statistics(initial, *weighted_sum(cloud.weights, sums)), held)
+            )
+    free = Chart(model, held.also(solved)).free
+    if isinstance(filter._marginals, WeightedPoints):
+        slopes = jnp.zeros((len(filter.probs), len(free)))
+    else:
+        slopes = [jnp.zeros((len(free), *a.shape)) for a in _floats(filter._belief)]
+    return OnlineState(
+        model=model,
+        latest=model,
+        filter=filter,
+        _anchor=model,
+        _free=free,
+        _slopes=slopes,
+        _sums=sums,
+        _initial=initial,
+        _information=jnp.zeros(2 * free.shape),
+        _memory=optimizer.transformation.init(free) if isinstance(optimizer, Gradient) else None,
+        _held=held,
+        _solved=solved,
+        _optimizer=optimizer,
+    )
+
+
+@jax.jit
+def _step(state: OnlineState, row: Series) -> OnlineState:
+    optimizer, t = state._optimizer, state.filter.num_steps.astype(float)
+    gain = t ** -(_EM_DECAY if isinstance(optimizer, EM) else _NEWTON_DECAY)
+    if isinstance(state.filter._marginals, WeightedPoints):
+        new, score, complete = _smooth_forwards(state, row, gain)
+    else:
+        (new, score), complete = _differentiate(state, row), None
+
+    # The average in use leaves out this step's score, since using it would bias the move.
+    square = complete if isinstance(optimizer, EM) else jnp.outer(score, score)
+    information, memory = state._information + (square - state._information) * 2 / (t + 1), None
+    if isinstance(optimizer, Gradient):
+        transformation = optax.with_extra_args_support(optimizer.transformation)
+        move, memory = transformation.update(-score, state._memory, state._free)
+    else:
+        move = gain * _solve(state._information, score)
+        length = jnp.sqrt(jnp.sum(move * matmul(state._information, move)))
+        length = jnp.maximum(length, jnp.max(jnp.abs(move) * state._chart.bounded, initial=0))
+        move *= jnp.where(t > _WAIT, jnp.minimum(_LONGEST_MOVE / length, 1), 0)
+    latest = state._at(state._free + move)
+    if state._solved:
+        sums = jax.tree.map(lambda a: t * a, weighted_sum(new.filter.probs, new._sums))
+        solved = with_named(latest, latest.m_step(Statistics(state._initial, *sums), state._held))
+        latest = select(t > _WAIT, state._held.restore(solved, latest), latest)
+
+    is_sound = is_valid(latest) & (new.filter.first_bad_step < 0)
+    latest, free = select(is_sound, (latest, state._free + move), (state.latest, state._free))
+    share = jnp.where(new.filter.first_bad_step < 0, 2 / (t + 1), 0)
+    model = jax.tree.map(
+        lambda a, b: a + share * (b - a) if is_float(a) else a, state.model, latest
+    )
+    return new.replace(
+        model=model, latest=latest, _free=free, _information=information, _memory=memory
+    )
+
+
+def _smooth_forwards(
+    state: OnlineState, row: Series, gain: Array
+) -> tuple[OnlineState, Array, Array]:
+    """Each point carries its path's summed gradients, less their mean, and averaged statistics."""
+    t, old = state.filter.num_steps, state.filter
+    new, step = streams.advance(state.latest, old, row), streams.step_of(state.latest, t, row)
+
+    def extend(values: PyTree, previous: PyTree, x: PyTree) -> PyTree:
+        def log_densities(free: Array) -> Array:
+            step = streams.step_of(state._at(free), t, row)
+            return jnp.stack([step.log_transition(previous, x), step.log_observation(x)])
+
+        slopes, sums = values
+        gradients = jax.jacfwd(log_densities)(state._free) if len(slopes) else jnp.zeros((2, 0))
+        if sums is not None:
+            sums = jax.tree.map(
+                lambda a, s: a + gain * (s - a), sums, _statistics(step, previous, x)
+            )
+        return slopes + gradients.sum(axis=0), sums, matmul(gradients.T, gradients)
+
+    values, beliefs = (state._slopes, state._sums), (old._belief, new._belief)
+    slopes, sums, squares = new._method.carry(extend, values, *beliefs, step, new._key)
+    score, complete = weighted_sum(new._marginals.weights, (slopes, squares))  # type: ignore[attr-defined]
+    return state.replace(filter=new, _slopes=slopes - score, _sums=sums), score, complete
+
+
+def _differentiate(state: OnlineState, row: Series) -> tuple[OnlineState, Array]:
+    """The belief carries its own derivative in each coordinate."""
+    old = state.filter
+
+    def advance(free: Array, floats: list[Array]) -> tuple[list[Array], Array]:
+        given = iter(floats)
+        belief = jax.tree.map(lambda a: next(given) if is_float(a) else a, old._belief)
+        step = streams.step_of(state._at(free), old.num_steps, row)
+        belief, term = old._method.stream(belief, step, None)
+        return _floats(belief), term
+
+    slopes, score = jax.vmap(
+        lambda *change: jax.jvp(advance, (state._free, _floats(old._belief)), change)[1]
+    )(jnp.eye(len(state._free)), state._slopes)
+    return state.replace(filter=streams.advance(state.latest, old, row), _slopes=slopes), score
+
+
+def _statistics(step: Any, previous: PyTree, x: PyTree) -> PyTree:
+    return OWN_STATISTICS.transition(step, previous, x), OWN_STATISTICS.observation(step, x)
+
+
+def _floats(tree: PyTree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+
+
+def _solve(information: Array, score: Array) -> Array:
+    """A coordinate that the data have not yet told apart from the others does not move."""
+    if not len(score):
+        return score
+    whiten, _ = whitener(information + epsilon() ** 0.5 * jnp.diag(jnp.diag(information)))
+    return matmul(whiten.T, matmul(whiten, score))

@@ -1,0 +1,281 @@
+"""Rao-Blackwellised inference: particles for the regime, and a Kalman filter in each for the rest.
+
+The smoother draws regime paths backwards (Lindsten, Bunch, Särkkä, Schön and Godsill). Each path
+carries ψ(x) = p(later observations | x, its later regimes), and picks a particle in proportion to
+
+    weight · P(next regime | regime) · E ψ(next state)
+
+Given a path, the Kalman engine gives the states, and the likelihood that the score averages.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax import dist
+from smcjax.core.chart import Held
+from smcjax.core.distribution import Support
+from smcjax.core.linalg import matmul, psd_cholesky
+from smcjax.core.marginals import Marginals
+from smcjax.core.model import Model
+from smcjax.core.posterior import Source
+from smcjax.core.record import Record, static
+from smcjax.core.series import Series
+from smcjax.core.steps import Step
+from smcjax.core.types import PyTree, append, blank_unless, is_float, select, take
+from smcjax.dist.mixture import Mixture
+from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.marginals import Layout, flatten
+from smcjax.gaussian.tilt import Move, Quadratic, Tilted, expand_observation
+from smcjax.gaussian.update import predict, update, whitener
+from smcjax.particle import choice, paths, regimes, smoothers
+from smcjax.particle.filter import Cloud
+from smcjax.particle.kernel import Kernel
+from smcjax.particle.keys import step_keys
+from smcjax.particle.method import Particles, Run
+from smcjax.particle.optimal import choose
+from smcjax.particle.posterior import ParticlePosterior
+from smcjax.particle.proposals import Proposal, product
+from smcjax.particle.regimes import Given, Regimes
+from smcjax.particle.resampling import multinomial
+
+NAME = "rao-blackwell"
+_SMOOTHERS = "auto", "backward", "genealogy"
+_MOST_PATHS = 256
+
+
+class Particle(Record):
+    """A regime with its `values`, and the Gaussian of the rest of the state."""
+
+    regime: Array
+    values: dict[str, Array]
+    mean: Array
+    cov: Array
+    layout: Layout = static()
+
+    def distribution(self) -> dist.Joint:
+        std = jnp.sqrt(jnp.maximum(jnp.diag(self.cov), jnp.finfo(self.cov.dtype).tiny))
+        parts = jax.tree.map(dist.Normal, *map(self.layout.unflatten, (self.mean, std)))
+        return dist.Joint(**{n: dist.Delta(a) for n, a in self.values.items()}, **parts)
+
+    def draw(self, key: Array) -> dict[str, Array]:
+        noise = matmul(
+            psd_cholesky(self.cov, strict=False), jax.random.normal(key, self.mean.shape)
+        )
+        return self.values | self.layout.unflatten(self.mean + noise)
+
+
+class Components(Mixture):
+    @staticmethod
+    def of_particles(particles: Particle, weights: Array) -> "Components":
+        like = particles.values | particles.layout.unflatten(particles.mean)
+        supports = tuple(Support(whole=not is_float(a)) for a in jax.tree.leaves(like))
+        parts = jax.vmap(Particle.distribution)(particles)
+        return Components(components=parts, weights=weights, supports=supports)
+
+    @property
+    def points(self) -> PyTree:
+        """Each particle's regime, and its mean."""
+        return {n: jax.tree.leaves(part)[0] for n, part in self.components._plain.items()}  # type: ignore[attr-defined]
+
+
+class Collapsed(Proposal):
+    """Every regime is tried, so the weight is p(y | the particle's past)."""
+
+    name = NAME
+
+    def move(self, step: Step, previous: Particle | None, key: Array) -> tuple[Particle, Array]:
+        view, y = Regimes.of(step), flatten(step.y)
+        before = None if previous is None else previous.regime
+
+        def candidate(regime: Array) -> tuple[Particle, Array]:
+            move, seen = view.move(before, regime), view.observation(regime)
+            prior = move[1:] if previous is None else predict(previous.mean, previous.cov, *move)
+            mean, cov, log_density = update(*prior, *seen, y)
+            is_exact = jnp.any(~jnp.isnan(y) & (whitener(seen.cov, ~jnp.isnan(y))[1] == 0))
+            log_weight = product(
+                view.log_prob(before, regime), jnp.where(is_exact, jnp.nan, log_density)
+            )
+            return _particle(view, regime, mean, cov), log_weight
+
+        return choose(*jax.vmap(candidate)(view.all), key)
+
+    def as_particles(self, step: Step, x: PyTree) -> PyTree:
+        return x
+
+    def look_ahead(self, step: Step, previous: PyTree, key: Array) -> Array:
+        return self.move(step, previous, key)[1]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class RaoBlackwellized(Particles):
+    def specialized(self, model: Model) -> Particles:
+        return self
+
+    def check(self, model: Model, series: Series) -> None:
+        if self.marginal or self.smoother not in _SMOOTHERS:
+            raise ValueError(
+                f'proposal="{NAME}" has no marginal filter, and only the smoothers '
+                f'{", ".join(_SMOOTHERS)}. For the others, use proposal="optimal".'
+            )
+        if obstacle := regimes.obstacle(model, series.one()):
+            raise ValueError(
+                f'proposal="{NAME}" needs a model that is linear and Gaussian given its regime, and '
+                f'{type(model).__name__} is not: {obstacle}. Use "auto".'
+            )
+        super().check(model, series)
+
+    def check_smoothing(self, model: Model, series: Series) -> None:
+        """Singular noise is no obstacle."""
+
+    def check_fit(self, model: Model, series: Series, held: Held) -> None:
+        self.check_history(model, series)
+
+    def em_obstacle(self, model: Model, series: Series, held: Held) -> str | None:
+        try:
+            super().check_smoothing(model, series)
+        except ValueError:
+            return "the transition has no density"
+        return None
+
+    def for_states(self, model: Model, series: Series) -> Particles:
+        return self
+
+    def describe(self, variant: int, model: Model, series: Series) -> str:
+        return f"{self.size:,} particles, Rao-Blackwellised"
+
+    def smooth(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
+        run, view = (
+            self._run(model, series, key, ahead=False),
+            Regimes.of(Step.of(model, series, 0)),
+        )
+        drawn = self._regimes(model, series, run, min(self.size, _MOST_PATHS))
+
+        def given(path: Array) -> Particle:
+            states = Kalman().infer(Given.of(model, path), series, smoothed=True).states
+            return jax.vmap(functools.partial(_particle, view))(path, states.mean, states.cov)
+
+        pairs = smoothers.Pairs.of_paths(self._complete(model, series, run, drawn))
+        states = jax.vmap(Components.of_particles)(jax.vmap(given, 1, 1)(drawn), pairs.weights)
+        return self._posterior(Source(self, model, series, key), run, states, pairs)
+
+    def most_likely_path(self, model: Model, series: Series, key: Any) -> PyTree:
+        """Viterbi over the sampled regimes, each with its smoothed mean."""
+        super().check_smoothing(model, series)
+        posterior = self.smooth(model, series, key)
+        path = paths.viterbi(model, series, posterior.particles)
+        return blank_unless(posterior.first_bad_step < 0, path)
+
+    def stream_marginals(self, belief: Cloud) -> Marginals:
+        return Components.of_particles(belief.particles, jnp.exp(belief.log_weights))
+
+    def draw(self, model: Model, series: Series, key: Any) -> tuple[Array, Any, Array]:
+        run = self._run(model, series, key, ahead=False)
+        count = min(max(self.size // 2, 32), _MOST_PATHS)
+        return run.log_likelihood, self._regimes(model, series, run, count), run.choice.lost
+
+    def terms(self, model: Model, series: Series, draws: Any) -> Array:
+        def term(path: Array) -> Array:
+            evidence = Kalman().log_likelihood(Given.of(model, path), series, None)
+            return regimes.log_prior(model, series, path) + evidence
+
+        return jax.vmap(term, 1)(draws)
+
+    def _choose(self, model: Model, series: Series, key: Array, ahead: bool) -> choice.Choice:
+        return choice.Choice.of(Collapsed())
+
+    def _local(self, step: Step) -> Proposal:
+        return Collapsed()
+
+    def _states(self, run: Run) -> PyTree:
+        keys = jax.random.split(jax.random.split(run.key)[1], run.history.log_weights.shape)
+        return jax.vmap(jax.vmap(Particle.draw))(run.history.particles, keys)
+
+    def _smooth(
+        self, model: Model, series: Series, run: Run, for_em: bool = False
+    ) -> smoothers.Smoothed:
+        count = min(self.size, _MOST_PATHS)
+        return smoothers.Pairs.of_paths(self._paths(self.smoother, model, series, run, count))
+
+    def _paths(self, name: str, model: Model, series: Series, run: Run, count: int) -> PyTree:
+        return self._complete(model, series, run, self._regimes(model, series, run, count))
+
+    def _regimes(self, model: Model, series: Series, run: Run, count: int) -> Array:
+        """`(T, count)` paths of regimes."""
+        key = jax.random.split(run.key)[0]
+        if self.smoother == "genealogy":
+            return paths.sample(paths.genealogy, model, series, run.history, key, count).regime
+        return _backward(model, series, run.history, key, count)
+
+    def _complete(self, model: Model, series: Series, run: Run, drawn: Array) -> PyTree:
+        values = Regimes.of(Step.of(model, series, 0)).values
+
+        def given(path: Array, key: Array) -> PyTree:
+            return take(values, path) | take(
+                Kalman().sample_paths(Given.of(model, path), series, key, 1), 0
+            )
+
+        return jax.vmap(given, (1, 0), 1)(
+            drawn, jax.random.split(jax.random.split(run.key)[1], drawn.shape[1])
+        )
+
+
+def specialized(method: Particles, model: Model) -> Particles:
+    """`"auto"` is Rao-Blackwellised too, for a model whose default method is."""
+    is_default = getattr(model.default_method(), "proposal", None) == NAME
+    is_free = method.proposal == "auto" and method.smoother in _SMOOTHERS and not method.marginal
+    if method.proposal != NAME and not (is_default and is_free):
+        return method
+    new = object.__new__(RaoBlackwellized)
+    vars(new).update(vars(method), proposal=NAME)
+    return new
+
+
+def _particle(view: Regimes, regime: Array, mean: Array, cov: Array) -> Particle:
+    return Particle(
+        regime=regime, values=take(view.values, regime), mean=mean, cov=cov, layout=view.layout
+    )
+
+
+def _backward(model: Model, series: Series, history: Cloud, key: Array, count: int) -> Array:
+    def seen(t: Array, particle: Particle) -> Quadratic:
+        view = Regimes.of(Step.of(model, series, t))
+        return expand_observation(
+            view.step, functools.partial(view.state, particle.regime), particle.mean, True
+        )
+
+    def retreat(later: tuple[Array, Quadratic], t: Array) -> tuple[PyTree, Array]:
+        view, cloud = Regimes.of(Step.of(model, series, t)), take(history, t - 1)
+
+        def ahead(regime: Array, particle: Particle) -> tuple[Array, Array, Array]:
+            mean, cov = predict(particle.mean, particle.cov, *view.move(particle.regime, regime))
+            return view.log_prob(particle.regime, regime), mean, psd_cholesky(cov, strict=False)
+
+        def logits(regime: Array, psi: Quadratic) -> Array:
+            log_probs, means, factors = take(table, regime)
+            fit = jax.vmap(lambda m, f: Tilted.of(m, f, psi).log_normalizer(psi))(means, factors)
+            return cloud.log_weights + log_probs + fit
+
+        def extend(particle: Particle, regime: Array, psi: Quadratic) -> Quadratic:
+            matrix, offset, cov = view.move(particle.regime, regime)
+            move = Move(
+                matmul(matrix, particle.mean) + offset, matrix, psd_cholesky(cov, strict=False)
+            )
+            return seen(t - 1, particle).plus(*move.pull_back(psi))
+
+        table = jax.vmap(jax.vmap(ahead, (None, 0)), (0, None))(view.all, cloud.particles)
+        index = Kernel(lambda rows: jax.vmap(logits)(*rows)).sample(later, step_keys(key, t)[0])
+        chosen = take(cloud.particles, index)
+        new = select(series.is_real(t), (chosen.regime, jax.vmap(extend)(chosen, *later)), later)
+        return new, new[0]
+
+    end = series.num_steps - 1 if series.length is None else series.length - 1
+    index = multinomial(step_keys(key, 0)[0], jnp.exp(history.log_weights[-1]), count)
+    last = take(history.particles, (-1, index))
+    start = last.regime, jax.vmap(seen, (None, 0))(jnp.asarray(end), last)
+    _, earlier = jax.lax.scan(retreat, start, jnp.arange(1, series.num_steps), reverse=True)
+    return append(earlier, last.regime)
