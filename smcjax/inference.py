@@ -144,11 +144,12 @@ def forecast(
     A model with inputs needs `future_inputs`, with a row for each of those steps. For a `Panel`
     they are arranged as its own inputs are.
     """
-    source = _keeping(prepare(model, y, inputs, key, method))
+    source = prepare(model, y, inputs, key, method)
     num_steps = check_count("num_steps", num_steps)
     check_coverage(source.model, source.series.num_steps + num_steps)
     future = _future_inputs(future_inputs, y, source.series, num_steps)
-    return _unstack(_forecast(source, future, num_steps), y, time_axis=None)
+    source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
+    return _unstack(_forecast(source, num_steps), y, time_axis=None)
 
 
 def choose_method(model: Model, method: Any) -> Method:
@@ -255,10 +256,10 @@ def _blank_path(model: Model, series: Series, path: PyTree) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnames="num_steps")
-def _forecast(source: Source, future_inputs: PyTree, num_steps: int) -> Forecast:
-    """Filter the series with `num_steps` gaps appended, and keep those steps."""
+def _with_gaps(stack: Series, future_inputs: PyTree, num_steps: int) -> Series:
+    """Each series with `num_steps` gaps appended."""
 
-    def of_series(model: Model, series: Series, key: Array | None, future: PyTree) -> Forecast:
+    def of_series(series: Series, _: None, future: PyTree) -> Series:
         end = series.num_steps if series.length is None else series.length
 
         def extend(past: Array, rows: Array) -> Array:
@@ -267,7 +268,18 @@ def _forecast(source: Source, future_inputs: PyTree, num_steps: int) -> Forecast
 
         gaps = jax.tree.map(lambda a: jnp.full((num_steps, *a.shape[1:]), jnp.nan), series.y)
         y, inputs = jax.tree.map(extend, (series.y, series.inputs), (gaps, future))
-        longer = Series(y, inputs, None if series.length is None else series.length + num_steps)
+        return Series(y, inputs, None if series.length is None else series.length + num_steps)
+
+    longer = over_series(of_series, stack, None, future_inputs)
+    return longer if stack.is_stack else take(longer, 0)
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _forecast(source: Source, num_steps: int) -> Forecast:
+    """Filter series that end in `num_steps` gaps, and keep those steps."""
+
+    def of_series(model: Model, longer: Series, key: Array | None) -> Forecast:
+        end = (longer.num_steps if longer.length is None else longer.length) - num_steps
         posterior = source.method.filter(model, longer, key)
         whole = Forecast(posterior._states, source.method.predict(model, longer, key))
         known = is_valid(model) & (posterior.first_bad_step < 0)
@@ -278,7 +290,7 @@ def _forecast(source: Source, future_inputs: PyTree, num_steps: int) -> Forecast
 
         return jax.tree.map(ahead, whole)
 
-    return _each(source, of_series, future_inputs)
+    return _each(source, of_series)
 
 
 def _future_inputs(given: Any, y: Any, series: Series, num_steps: int) -> PyTree:
