@@ -87,7 +87,7 @@ class Fit:
             covariance=np.where(is_free & is_free[:, None], covariance, 0),
             history=np.array([value for value, _ in ending.trace]),
             parameter_history=jax.tree.map(
-                lambda a, *rows: np.reshape(rows, (-1, *a.shape)), model, *models
+                lambda a, *rows: np.reshape(rows, (len(rows), *a.shape)), model, *models
             ),
             num_parameters=count_free(ending.trace[0][1] if models else model, held),
             num_observations=sum(
