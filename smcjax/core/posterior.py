@@ -47,11 +47,13 @@ class Posterior(Record):
     # In a subclass's fields, every leaf that is not a scalar has time first.
 
     @property
+    @jax.jit
     def mean(self) -> PyTree:
         """Shaped like the state, with time first."""
         return self._blank(self._states.mean)
 
     @property
+    @jax.jit
     def std(self) -> PyTree:
         """Shaped like the state, with time first."""
         return self._blank(self._states.std)

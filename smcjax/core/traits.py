@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
 from smcjax.core.steps import Signature, Step, step_signature
-from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, zeros
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, meets, zeros
 from smcjax.core.types import PyTree, is_float
 
 _ROUGH_PRIMITIVES = frozenset(
@@ -113,27 +112,4 @@ def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) ->
 def _is_smooth(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) -> bool:
     if depends_on(lambda x: given(x)._edges(draw), x):
         return False
-    jaxpr = jax.make_jaxpr(lambda x: given(x)._smooth_in(draw))(x).jaxpr
-    return not _roughens(jaxpr, [True] * len(jaxpr.invars))
-
-
-def _roughens(jaxpr: Any, moving: list[bool]) -> bool:
-    """Whether anything computed from the moving arguments meets an operation that is not smooth."""
-    reached = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
-    for eqn in jaxpr.eqns:
-        flags = [isinstance(var, core.Var) and var in reached for var in eqn.invars]
-        if not any(flags):
-            continue
-        reached.update(eqn.outvars)
-        if eqn.params.get("name") in _SMOOTH_FUNCTIONS:
-            continue
-        is_cast = eqn.primitive.name == "convert_element_type"
-        if is_cast and is_float(eqn.invars[0].aval) and not is_float(eqn.outvars[0].aval):
-            return True
-        if eqn.primitive.name in _ROUGH_PRIMITIVES:
-            return True
-        for inner in core.jaxprs_in_params(eqn.params):
-            is_call = eqn.primitive.name in ("jit", "pjit", "custom_jvp_call")
-            if _roughens(inner, flags if is_call else [True] * len(inner.invars)):
-                return True
-    return False
+    return not meets(lambda x: given(x)._smooth_in(draw), x, _ROUGH_PRIMITIVES, _SMOOTH_FUNCTIONS)

@@ -9,63 +9,85 @@ later observations, as a function of the next predicted mean (Bryson and Frazier
 Here e is the white innovation, B the whitened observation matrix, and W = B P its `loading`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul, symmetrize
+from smcjax.gaussian import settling
 from smcjax.gaussian.system import Affine, Pass, System, history
-from smcjax.gaussian.update import Conditioned, condition, predict
+from smcjax.gaussian.update import (
+    Conditioned,
+    Weights,
+    condition,
+    correct,
+    predict,
+    predict_cov,
+    weigh,
+)
 
 Moments = tuple[Array, Array]
 
 
 class Hindsight(NamedTuple):
-    """The map (r, N) ↦ (slope + carryᵀ r, curvature + carryᵀ N carry)."""
+    """One step of the backward recursion: B and L."""
 
+    seen: Array
     carry: Array
-    slope: Array
-    curvature: Array
 
     @staticmethod
-    def of(transition: Affine, observation: Affine, new: Conditioned) -> "Hindsight":
-        seen = matmul(new.whitener, observation.matrix)
-        carry = transition.matrix - matmul(matmul(transition.matrix, new.loading.T), seen)
-        return Hindsight(carry, matmul(seen.T, new.innovation.white), matmul(seen.T, seen))
+    def of(transition: Affine, observation: Affine, weights: Weights) -> "Hindsight":
+        seen = matmul(weights.whitener, observation.matrix)
+        gain = matmul(transition.matrix, weights.loading.T)
+        return Hindsight(seen, transition.matrix - matmul(gain, seen))
 
-    def __call__(self, slope: Array, curvature: Array) -> Moments:
-        carried = matmul(self.carry.T, matmul(curvature, self.carry))
-        return self.slope + matmul(self.carry.T, slope), self.curvature + carried
+    def slope(self, later: Array, white: Array) -> Array:
+        return matmul(self.seen.T, white) + matmul(self.carry.T, later)
+
+    def curvature(self, later: Array) -> Array:
+        return matmul(self.seen.T, self.seen) + matmul(self.carry.T, matmul(later, self.carry))
 
 
-def filter(system: System) -> Pass:
-    steps = _forward(system)
+class Revision(NamedTuple):
+    """The smoothed covariances of one step, and Cov(x[t], x[t + 1]) given the data up to it."""
+
+    cov: Array
+    lag_one_cov: Array
+    cross: Array
+
+    @staticmethod
+    def of(transition: Affine, filtered_cov: Array, curvature: Array) -> "Revision":
+        cross = matmul(filtered_cov, transition.matrix.T)
+        pull = matmul(cross, curvature)
+        cov = symmetrize(filtered_cov - matmul(pull, cross.T))
+        return Revision(cov, matmul(cov, transition.matrix.T) - matmul(pull, transition.cov), cross)
+
+    def moments(self, filtered_mean: Array, slope: Array) -> tuple[Array, Array, Array]:
+        return filtered_mean + matmul(self.cross, slope), self.cov, self.lag_one_cov
+
+
+def filter(system: System, may_settle: bool = True) -> Pass:
+    steps, _ = _forward(system, may_settle)
     return Pass(steps.mean, steps.cov, steps.innovation)
 
 
 def smooth(system: System) -> Pass:
-    def step(
-        later: Moments, transition: Affine, observation: Affine, y: Array, new: Conditioned
-    ) -> tuple[Moments, tuple[Array, Array, Array]]:
-        earlier = Hindsight.of(transition, observation, new)(*later)
-        return earlier, revise(transition, new, *later)
+    def of_spread(curvature: Array, move: Affine, seen: Affine, y: Array, new: Conditioned) -> Any:
+        back = Hindsight.of(move, seen, new.weights)
+        return back.curvature(curvature), (back, Revision.of(move, new.cov, curvature))
 
-    steps = _forward(system)
+    def of_mean(slope: Array, workings: tuple[Hindsight, Revision], *step: Any) -> Any:
+        (back, revision), new = workings, step[-1]
+        return back.slope(slope, new.innovation.white), revision.moments(new.mean, slope)
+
+    steps, reused = _forward(system)
     nothing = jnp.zeros_like(system.initial_mean), jnp.zeros_like(system.initial_cov)
-    mean, cov, lag_one_cov = system.scan(step, nothing, steps, reverse=True)
+    repeats = None if reused is None else jnp.roll(reused, -1)
+    (mean, cov, lag_one_cov), _ = settling.scan(
+        system, of_spread, of_mean, nothing, repeats, steps, reverse=True
+    )
     return Pass(mean, cov, steps.innovation, lag_one_cov)
-
-
-def revise(
-    transition: Affine, filtered: Conditioned, slope: Array, curvature: Array
-) -> tuple[Array, Array, Array]:
-    """The smoothed mean, covariance and lag-one covariance of one step."""
-    cross = matmul(filtered.cov, transition.matrix.T)
-    pull = matmul(cross, curvature)
-    cov = symmetrize(filtered.cov - matmul(pull, cross.T))
-    lag_one_cov = matmul(cov, transition.matrix.T) - matmul(pull, transition.cov)
-    return filtered.mean + matmul(cross, slope), cov, lag_one_cov
 
 
 def reconstruct(system: System, mean: Array, cov: Array) -> Conditioned:
@@ -74,7 +96,8 @@ def reconstruct(system: System, mean: Array, cov: Array) -> Conditioned:
     def step(_: Affine, observation: Affine, y: Array, prior: Moments) -> Conditioned:
         return condition(*prior, *observation, y, history(observation, system.initial_cov))
 
-    return system.map(step, priors(system, mean, cov))._replace(mean=mean, cov=cov)
+    steps = system.map(step, priors(system, mean, cov))
+    return steps._replace(mean=mean, weights=steps.weights._replace(cov=cov))
 
 
 def priors(system: System, mean: Array, cov: Array) -> Moments:
@@ -88,11 +111,16 @@ def shift(first: Array, rows: Array) -> Array:
     return jnp.concatenate([first[None], rows[:-1]])
 
 
-def _forward(system: System) -> Conditioned:
-    def step(
-        prior: Moments, transition: Affine, observation: Affine, y: Array
-    ) -> tuple[Moments, Conditioned]:
-        new = condition(*prior, *observation, y, history(observation, system.initial_cov))
-        return predict(new.mean, new.cov, *transition), new
+def _forward(system: System, may_settle: bool = True) -> tuple[Conditioned, Array | None]:
+    def of_spread(cov: Array, move: Affine, seen: Affine, y: Array) -> tuple[Array, Weights]:
+        past = history(seen, system.initial_cov)
+        weights = weigh(cov, seen.matrix, seen.cov, ~jnp.isnan(y), past)
+        return predict_cov(weights.cov, move.matrix, move.cov), weights
 
-    return system.scan(step, (system.initial_mean, system.initial_cov))
+    def of_mean(mean: Array, weights: Weights, move: Affine, seen: Affine, y: Array) -> Any:
+        new = correct(mean, weights, seen.matrix, seen.offset, y)
+        return matmul(move.matrix, new.mean) + move.offset, new
+
+    first = system.initial_mean, system.initial_cov
+    repeats = settling.repeated_gaps(system) if may_settle else None
+    return settling.scan(system, of_spread, of_mean, first, repeats)

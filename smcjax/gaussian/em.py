@@ -161,7 +161,7 @@ def _of_move(move: Affine, now: Moments, later: Moments) -> Residual:
 def _of_observation(seen: Affine, y: Array, now: Moments) -> Residual:
     """With zeros at the missing channels."""
     matrix = jnp.where(jnp.isnan(y)[:, None], 0, seen.matrix)
-    mean = jnp.where(jnp.isnan(y), 0, y - matmul(matrix, now.mean) - seen.offset)
+    mean = jnp.where(jnp.isnan(y), 0, y - seen.offset - matmul(matrix, now.mean))
     cross = matmul(matrix, now.cov)
     return Residual(mean, matmul(cross, matrix.T), -cross)
 

@@ -110,7 +110,11 @@ class LinearMethod(GaussianMethod):
         return passes.run(form, self.system(model, series), structure(model, series).diffuse)
 
     def log_likelihood(self, model: Model, series: Series, key: Array | None) -> Array:
-        return self.infer(model, series, smoothed=False).log_likelihood
+        form = self._passes.filter
+        if self._passes is covariance:  # derivatives never settle, and would only pay for asking
+            form = functools.partial(form, may_settle=False)
+        flat = structure(model, series).diffuse
+        return passes.run(form, self.system(model, series), flat).log_likelihood
 
     def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
         return marginals(self._ahead(model, series)[0], structure(model, series).observation)

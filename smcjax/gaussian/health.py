@@ -1,6 +1,5 @@
 """What a concrete linear model's values rule out: a form of the filter, a precision, or EM."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,11 +11,11 @@ from smcjax.core.chart import Chart, Held, entry_names
 from smcjax.core.linalg import matmul
 from smcjax.core.model import Model
 from smcjax.core.series import Series, over_series
-from smcjax.core.types import PyTree, epsilon
+from smcjax.core.types import PyTree, epsilon, is_concrete
 from smcjax.gaussian.passes import proper
 from smcjax.gaussian.structure import as_system, structure
 from smcjax.gaussian.system import Affine, System
-from smcjax.gaussian.update import decorrelate, negligible, predict, whitener
+from smcjax.gaussian.update import decorrelate, negligible, predict_cov, whitener
 
 
 def singular_noise(model: Model, series: Series, form: str) -> str | None:
@@ -54,9 +53,12 @@ def check_channels(model: Any, series: Series, held: Held) -> None:
         )
 
 
-def _now(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    with jax.ensure_compile_time_eval():
-        return jax.device_get(function(*arguments))
+def _now(function: Any, *arguments: PyTree) -> PyTree:
+    """The value of a jitted function of concrete arguments, even while a caller is being traced."""
+    result = function(*arguments)
+    if not is_concrete(result):
+        result = function.lower(*arguments).compile()(*arguments)
+    return jax.device_get(result)
 
 
 def _is_singular(cov: Array) -> Array:
@@ -66,7 +68,7 @@ def _is_singular(cov: Array) -> Array:
 @jax.jit
 def _singularities(model: Model, series: Series) -> Array:
     def of_step(transition: Affine, observation: Affine, y: Array) -> Array:
-        surprise = predict(transition.offset, transition.cov, *observation)[1]
+        surprise = predict_cov(transition.cov, observation.matrix, observation.cov)
         return jnp.stack([_is_singular(cov) for cov in (transition.cov, observation.cov, surprise)])
 
     def of_series(one: Series, _: None) -> Array:
@@ -82,9 +84,9 @@ def _vagueness(model: Model, series: Series) -> Array:
     move, seen = system.transition.row(0), system.observation.row(0)
 
     def variances(cov: Array, noise: Array | float) -> Array:
-        return jnp.diag(predict(move.offset, cov, seen.matrix, 0.0, noise)[1])  # type: ignore[arg-type]
+        return jnp.diag(predict_cov(cov, seen.matrix, noise))
 
-    moved = predict(move.offset, system.initial_cov, move.matrix, 0.0, 0 * move.cov)[1]
+    moved = predict_cov(system.initial_cov, move.matrix, 0.0)
     vague = jnp.maximum(variances(system.initial_cov, 0.0), variances(moved, 0.0))
     noise = variances(move.cov, seen.cov)
     return jnp.max(jnp.where(noise > 0, vague / noise, 0))

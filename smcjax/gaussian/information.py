@@ -40,7 +40,7 @@ def _eliminate(system: System) -> tuple[Pass, tuple[Array, ...]]:
         whiten, inverse_std = whitener(observation.cov, seen)
         whiten = jnp.where(jnp.any(seen & (inverse_std == 0)), jnp.nan, whiten)
         matrix = matmul(whiten, observation.matrix)
-        residual = jnp.where(seen, y - matmul(observation.matrix, mean) - observation.offset, 0)
+        residual = jnp.where(seen, y - observation.offset - matmul(observation.matrix, mean), 0)
         precision = precision + matmul(matrix.T, matrix)
         cov = _inverse(precision)
         mean = mean + matmul(cov, matmul(matrix.T, matmul(whiten, residual)))

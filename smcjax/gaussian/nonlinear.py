@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import matmul, psd_cholesky
+from smcjax.core.linalg import matmul, psd_cholesky, solve_upper
 from smcjax.core.marginals import Marginals
 from smcjax.core.model import Model
 from smcjax.core.posterior import total_log_likelihood
@@ -31,7 +31,7 @@ from smcjax.gaussian.structure import (
     tangent,
 )
 from smcjax.gaussian.system import Affine, System, history
-from smcjax.gaussian.update import condition, predict, whitener
+from smcjax.gaussian.update import condition, predict
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,14 +125,16 @@ class UnscentedKalman(_Linearized):
         if size + kappa <= 0:
             raise ValueError(f"kappa is {kappa}, but the state has {size} components. Raise it.")
         reach = self.alpha**2 * (size + kappa)
-        arms = reach**0.5 * psd_cholesky(cov, strict=False).T
+        factor = psd_cholesky(cov, strict=False)
+        arms = reach**0.5 * factor.T
         values, noises = jax.vmap(function)(mean + jnp.concatenate([0 * arms[:1], arms, -arms]))
         centre, ahead, behind = values[0], values[1 : size + 1], values[size + 1 :]
         bends = (ahead + behind) / 2 - centre
         bias = bends.sum(axis=0) / reach
-        matrix = matmul((ahead - behind).T / (2 * reach**0.5), whitener(cov)[0])
+        # A direction without variance has no arm, and gets no slope.
+        invertible = factor + jnp.diag(jnp.diag(factor) == 0)
+        matrix = solve_upper(invertible, (ahead - behind) / (2 * reach**0.5)).T
         noise = noises[0] + jnp.sum(noises[1:] - noises[0], axis=0) / (2 * reach)
-        unexplained = matmul(bends.T, bends) / reach + (self.beta - self.alpha**2) * jnp.outer(
-            bias, bias
-        )
+        unexplained = matmul(bends.T, bends) / reach
+        unexplained += (self.beta - self.alpha**2) * jnp.outer(bias, bias)
         return Affine(matrix, centre + bias - matmul(matrix, mean), noise + unexplained)

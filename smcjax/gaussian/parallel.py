@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul, symmetrize
-from smcjax.gaussian.covariance import Hindsight, reconstruct, revise, shift
+from smcjax.core.types import PyTree
+from smcjax.gaussian.covariance import Hindsight, Revision, reconstruct, shift
 from smcjax.gaussian.system import Affine, Pass, System
-from smcjax.gaussian.update import Conditioned, condition
+from smcjax.gaussian.update import Conditioned, condition, predict
 
 
 class _Span(NamedTuple):
@@ -32,24 +33,31 @@ def filter(system: System) -> Pass:
 
 
 def smooth(system: System) -> Pass:
-    def join(later: Hindsight, earlier: Hindsight) -> Hindsight:
-        return Hindsight(matmul(later.carry, earlier.carry), *earlier(later.slope, later.curvature))
+    def own(move: Affine, seen: Affine, y: Array, new: Conditioned) -> tuple[Array, ...]:
+        back = Hindsight.of(move, seen, new.weights)
+        return back.carry, matmul(back.seen.T, new.innovation.white), matmul(back.seen.T, back.seen)
+
+    def join(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
+        carry, slope, curvature = earlier
+        return matmul(later[0], carry), *predict(later[1], later[2], carry.T, slope, curvature)
+
+    def revise(move: Affine, _: Affine, y: Array, new: Conditioned, *later: Array) -> PyTree:
+        return Revision.of(move, new.cov, later[1]).moments(new.mean, later[0])
 
     steps = _forward(system)
-    own = system.map(lambda move, seen, _, new: Hindsight.of(move, seen, new), steps)
-    whole = jax.lax.associative_scan(jax.vmap(join), own, reverse=True)
-    later = (jnp.concatenate([a[1:], 0 * a[:1]]) for a in (whole.slope, whole.curvature))
-    mean, cov, lag_one_cov = system.map(lambda move, _, y, *row: revise(move, *row), steps, *later)
+    whole = jax.lax.associative_scan(jax.vmap(join), system.map(own, steps), reverse=True)
+    later = (jnp.concatenate([a[1:], jnp.zeros_like(a[:1])]) for a in whole[1:])
+    mean, cov, lag_one_cov = system.map(revise, steps, *later)
     return Pass(mean, cov, steps.innovation, lag_one_cov)
 
 
 def _forward(system: System) -> Conditioned:
     def span(_: Affine, observation: Affine, y: Array, into: Affine) -> _Span:
         new = condition(into.offset, into.cov, *observation, y)
-        seen = matmul(new.whitener, matmul(observation.matrix, into.matrix))
+        seen = matmul(new.weights.whitener, matmul(observation.matrix, into.matrix))
         # A channel without noise of its own pins the earlier state, which no curvature expresses.
         pins = jnp.any(~jnp.isnan(y) & (new.innovation.inverse_std == 0)) & jnp.any(into.matrix)
-        matrix = into.matrix - matmul(new.loading.T, seen)
+        matrix = into.matrix - matmul(new.weights.loading.T, seen)
         slope = jnp.where(pins, jnp.nan, matmul(seen.T, new.innovation.white))
         return _Span(matrix, new.mean, new.cov, slope, matmul(seen.T, seen))
 

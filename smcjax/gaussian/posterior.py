@@ -28,11 +28,13 @@ class GaussianPosterior(Posterior):
     _lag_one_cov: Array | None = None
 
     @property
+    @jax.jit
     def cov(self) -> Array:
         """`(T, D, D)` the covariance of the state at each step."""
         return self._blank(self._states.cov)
 
     @property
+    @jax.jit
     def lag_one_cov(self) -> Array:
         """`(T - 1, D, D)`; entry `[t, i, j]` is Cov(x[t][i], x[t + 1][j] | y)."""
         if self._lag_one_cov is None:

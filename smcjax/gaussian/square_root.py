@@ -56,7 +56,7 @@ def update(mean: Array, factor: Array, observation: Affine, y: Array, past: Arra
     channels = jnp.concatenate([observation.cov, matmul(observation.matrix, factor)], axis=1)
     own = jnp.eye(factor.shape[1], channels.shape[1], size)
     floor = negligible(jnp.sqrt(jnp.sum(channels**2, axis=1) + past)) ** 2
-    residual = jnp.where(seen, y - matmul(observation.matrix, mean) - observation.offset, 0)
+    residual = jnp.where(seen, y - observation.offset - matmul(observation.matrix, mean), 0)
     rows, residual = jnp.concatenate([channels, own]), jnp.pad(residual, (0, len(own)))
     rows, residual, _, inverse_std = _sweep(rows, residual, jnp.where(seen, floor, jnp.inf))
     surprise = jnp.where(seen, residual[:size], 0)

@@ -7,7 +7,7 @@ from jax import Array
 from smcjax.core.linalg import matmul
 from smcjax.core.types import PyTree, epsilon
 from smcjax.gaussian.system import Affine
-from smcjax.gaussian.update import condition, predict
+from smcjax.gaussian.update import predict, predict_cov, weigh
 
 _MOST_RICCATI_STEPS = 1_000_000
 
@@ -31,8 +31,8 @@ def steady_state_gain(move: Affine, seen: Affine) -> Array:
 
     def advance(carry: PyTree) -> PyTree:
         count, cov, _, _ = carry
-        new = condition(move.offset, cov, *seen, seen.offset)
-        following = predict(move.offset, new.cov, *move)[1]
+        new = weigh(cov, seen.matrix, seen.cov, jnp.ones(len(seen.cov), bool))
+        following = predict_cov(new.cov, move.matrix, move.cov)
         scale = jnp.sqrt(jnp.diag(following))
         is_moving = jnp.any(jnp.abs(following - cov) > 8 * epsilon() * jnp.outer(scale, scale))
         return count + 1, following, matmul(new.loading.T, new.whitener), is_moving

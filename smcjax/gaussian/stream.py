@@ -63,7 +63,8 @@ class Filtered(Record):
 
         def given(mean: Array) -> tuple[Array, Array, Innovation]:
             if not self.is_factored:
-                return condition(mean, self.spread, *seen, y, past)[:3]
+                plain = condition(mean, self.spread, *seen, y, past)
+                return plain.mean, plain.cov, plain.innovation
             new = square_root.update(mean, self.spread, seen.with_cov(square_root.root), y, past)
             return new.mean, new.factor, new.innovation
 

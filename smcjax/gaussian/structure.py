@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, signature
-from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, meets
 from smcjax.core.types import PyTree, is_float, take
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.system import Affine, System
@@ -24,7 +23,10 @@ from smcjax.gaussian.system import Affine, System
 Conditional = Callable[[Array], tuple[Array, Array]]
 """From a flat state to the flat mean and the covariance of what follows from it."""
 
-_JUMPS = frozenset({"sign", "floor", "ceil", "round", "rem", "stop_gradient"})
+# Operations whose derivative hides what they do.
+_JUMPS = frozenset(
+    "argmax argmin ceil eq floor ge gt le lt ne rem round sign stop_gradient".split()
+)
 
 
 class Flat(NamedTuple):
@@ -170,7 +172,7 @@ def _structure(model: Model, inputs: PyTree) -> Structure:
         if depends_on(cov, x):
             blind = not depends_on(mean, x)
             return f"the covariance of its {which} depends on the state", blind, varies
-        if not has_constant_jacobian(mean, x) or _jumps(jax.make_jaxpr(mean)(x).jaxpr, [True]):
+        if not has_constant_jacobian(mean, x) or meets(mean, x, _JUMPS):
             return f"the mean of its {which} is not an affine function of the state", False, varies
         return None, False, varies
 
@@ -181,23 +183,3 @@ def _structure(model: Model, inputs: PyTree) -> Structure:
 def _which_vary(function: Callable[[PyTree], Affine], argument: PyTree) -> tuple[bool, ...]:
     traced = jax.jit(function)
     return tuple(depends_on(lambda a, i=i: traced(a)[i], argument) for i in range(3))  # type: ignore[misc]
-
-
-def _jumps(program: Any, marked: list[bool]) -> bool:
-    """Whether a marked real input reaches an operation whose derivative hides what it does."""
-    reached = {var for var, mark in zip(program.invars, marked, strict=True) if mark}
-    for equation in program.eqns:
-        marks = [isinstance(v, jax.extend.core.Var) and v in reached for v in equation.invars]
-        if not any(marks):
-            continue
-        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
-        for part in inner:
-            is_call = equation.primitive.name not in ("scan", "while")
-            aligned = is_call and len(part.invars) == len(marks)
-            if _jumps(part, marks if aligned else [is_float(v.aval) for v in part.invars]):
-                return True
-        real = [v for v in equation.outvars if is_float(v.aval)]
-        if not inner and (equation.primitive.name in _JUMPS or not real):
-            return True
-        reached.update(real)
-    return False

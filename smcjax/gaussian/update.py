@@ -22,8 +22,11 @@ def predict(
     mean: Array, cov: Array, matrix: Array, offset: Array | float, noise_cov: Array
 ) -> tuple[Array, Array]:
     """The mean and covariance of `matrix @ x + offset + N(0, noise_cov)`, for x ~ N(mean, cov)."""
-    spread = matmul(matmul(matrix, cov), matrix.T) + noise_cov
-    return matmul(matrix, mean) + offset, symmetrize(spread)
+    return matmul(matrix, mean) + offset, predict_cov(cov, matrix, noise_cov)
+
+
+def predict_cov(cov: Array, matrix: Array, noise_cov: Array | float) -> Array:
+    return symmetrize(matmul(matmul(matrix, cov), matrix.T) + noise_cov)
 
 
 def update(
@@ -72,19 +75,37 @@ class Innovation(NamedTuple):
         return self.log_scale() - jnp.sum(self.white**2, axis=-1) / 2
 
 
-class Conditioned(NamedTuple):
-    """The result of an update.
+class Weights(NamedTuple):
+    """The part of an update that depends on which channels are seen, and not on their values.
 
     Attributes:
-        whitener: `(M, M)` Z, such that Zᵀ Z is the inverse of the innovation covariance.
+        cov: the state's, after the update.
+        unmix, inverse_std, floor: as in `decorrelate`, for the innovation covariance.
         loading: `(M, D)` Z H P, the covariance of the white innovation with the state.
     """
 
-    mean: Array
     cov: Array
-    innovation: Innovation
-    whitener: Array
+    unmix: Array
+    inverse_std: Array
+    floor: Array
     loading: Array
+
+    @property
+    def whitener(self) -> Array:
+        """`(M, M)` Z, such that Zᵀ Z is the inverse of the innovation covariance."""
+        return self.inverse_std[:, None] * self.unmix
+
+
+class Conditioned(NamedTuple):
+    """The result of an update."""
+
+    mean: Array
+    innovation: Innovation
+    weights: Weights
+
+    @property
+    def cov(self) -> Array:
+        return self.weights.cov
 
 
 def condition(
@@ -97,17 +118,28 @@ def condition(
     history: Array | float = 0.0,
 ) -> Conditioned:
     """`update` with its workings. `history` is as in `negligible`."""
-    seen, cross = ~jnp.isnan(y), matmul(matrix, cov)
+    return correct(mean, weigh(cov, matrix, noise_cov, ~jnp.isnan(y), history), matrix, offset, y)
+
+
+def weigh(
+    cov: Array, matrix: Array, noise_cov: Array, seen: Array, history: Array | float = 0.0
+) -> Weights:
+    cross = matmul(matrix, cov)
     spread = matmul(cross, matrix.T) + noise_cov
     floor = negligible(jnp.diag(spread) + history)
     unmix, inverse_std = decorrelate(spread, seen, floor)
-    residual = jnp.where(seen, y - matmul(matrix, mean) - offset, 0)
-    residual = jnp.where(seen, matmul(unmix, residual), 0)
-    innovation = Innovation(residual, inverse_std, slack(y, offset, floor))
-    whitener = inverse_std[:, None] * unmix
-    loading = matmul(whitener, cross)
-    mean = mean + matmul(loading.T, innovation.white)
-    return Conditioned(mean, cov - matmul(loading.T, loading), innovation, whitener, loading)
+    loading = matmul(inverse_std[:, None] * unmix, cross)
+    return Weights(cov - matmul(loading.T, loading), unmix, inverse_std, floor, loading)
+
+
+def correct(
+    mean: Array, weights: Weights, matrix: Array, offset: Array | float, y: Array
+) -> Conditioned:
+    seen = ~jnp.isnan(y)
+    residual = jnp.where(seen, y - offset - matmul(matrix, mean), 0)  # a large offset first
+    residual = jnp.where(seen, matmul(weights.unmix, residual), 0)
+    innovation = Innovation(residual, weights.inverse_std, slack(y, offset, weights.floor))
+    return Conditioned(mean + matmul(weights.loading.T, innovation.white), innovation, weights)
 
 
 def decorrelate(cov: Array, seen: Array, floor: Array) -> tuple[Array, Array]:

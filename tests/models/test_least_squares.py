@@ -1,0 +1,38 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from smcjax.models import RecursiveLeastSquares
+
+
+@jax.jit
+def run(first, rows, y):
+    def step(fit, row):
+        fit = fit.update(*row)
+        return fit, (fit.coefficients, fit.unscaled_cov)
+
+    return jax.lax.scan(step, first, (rows, y))[1]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6, 1e6])
+@pytest.mark.parametrize("forgetting", [1, 0.9])
+def test_each_row_gives_the_shortest_weighted_least_squares_solution(forgetting, scale):
+    rng = np.random.default_rng(0)
+    rows, y = scale * rng.normal(size=(40, 3)), rng.normal(size=40)
+    rows[1], rows[:6, 2], y[10] = 2 * rows[0], 0, np.nan
+    coefficients, covs = jax.device_get(run(RecursiveLeastSquares(3, forgetting), rows, y))
+    for t in range(40):
+        weights = np.sqrt(forgetting ** np.arange(t, -1, -1)) * ~np.isnan(y[: t + 1])
+        design, target = weights[:, None] * rows[: t + 1], weights * np.nan_to_num(y[: t + 1])
+        assert_allclose(
+            scale * coefficients[t], scale * np.linalg.lstsq(design, target)[0], atol=1e-9
+        )
+        assert_allclose(covs[t], np.linalg.inv(design.T @ design) if t >= 6 else np.nan)
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(ValueError, match=r"forgetting is 1\.5"):
+        RecursiveLeastSquares(2, 1.5)
+    with pytest.raises(ValueError, match="got 3 regressors"):
+        RecursiveLeastSquares(2).update([1, 2, 3], 1)
