@@ -32,7 +32,9 @@ class Factor(NamedTuple):
     def value(self, shift: Array | float = 0.0) -> Array:
         """The table, divided by exp(shift)."""
         if self.mass is None:
-            return jnp.exp(self.log - shift)
+            # Left to itself XLA loops over rows, and a short row is not vectorised.
+            flat = jax.lax.optimization_barrier((self.log - shift).ravel())
+            return jnp.exp(flat).reshape(self.log.shape)
         return jnp.where(jnp.isnan(self.log), jnp.nan, self.mass * jnp.exp(-shift))
 
 

@@ -79,9 +79,11 @@ class OnStates(Expecting):
         )
 
     def predicted_probs(self, model: Model, series: Series) -> Array:
+        """NaN where the states do not hold the prediction, as when it is wider than a grid."""
         chain = self.chain(model, series)
         probs = passes.filter(chain).predicted
-        return select(chain.real, probs / probs.sum(axis=1, keepdims=True), jnp.nan)
+        total = probs.sum(axis=1)
+        return select(chain.real & (jnp.abs(total - 1) < 1e-3), probs / total[:, None], jnp.nan)
 
     def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
         points, probs = self._points(model, series), self.predicted_probs(model, series)

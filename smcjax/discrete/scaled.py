@@ -5,7 +5,9 @@ underflows is dropped, and later data can make it the likeliest. So the forward 
 all that it dropped, and its result may be used only if `is_exact`.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,57 +16,60 @@ from jax import Array
 from smcjax.core.linalg import matmul
 from smcjax.discrete.chain import Chain, Filtered, Smoothed
 
+Row: TypeAlias = Any
+_MOST_SCALARS, _MOST_FUSED = 4, 24
+_each = jax.tree.map
+
 
 class Forward(NamedTuple):
     """
     Attributes:
-        shift: `(T,)` the largest log-density of each observation.
-        density: `(T, K)` the densities, divided by exp(shift).
-        scale: `(T,)` the normaliser c, divided by exp(shift).
+        density: `(T, K)` the densities, divided by the largest of each step.
+        scale: `(T,)` the normaliser c, divided by the same.
     """
 
     result: Filtered
     transition: Array
-    shift: Array
     density: Array
     scale: Array
 
 
 def forward(chain: Chain) -> Forward:
-    shift = jax.lax.stop_gradient(jnp.max(chain.observation.log, axis=1))
+    shift = _row_maxima(jax.lax.stop_gradient(chain.observation.log))
     shift = jnp.where(shift == -jnp.inf, 0, shift)
     density, transition = chain.observation.value(shift[:, None]), chain.transition.value()
-    transposed, least = transition.T, _least_scale(density)
+    least, onward = _least_scale(density), _times(transition)
 
-    def advance(predicted: Array, density: Array) -> tuple[Array, Array]:
-        joint = predicted * density
-        return matmul(transposed, joint) / jnp.maximum(jnp.sum(joint), least), predicted
+    def advance(predicted: Row, density: Array) -> tuple[Row, Any]:
+        joint = _each(jnp.multiply, predicted, _split(density))
+        scale = jnp.maximum(_total(joint), least)
+        return _each(lambda p: p / scale, onward(joint)), (_joined(predicted), scale)
 
-    _, predicted = jax.lax.scan(advance, chain.initial.value(), density)
-    joint = predicted * density
-    scale = jnp.maximum(jnp.sum(joint, axis=1), least)
+    predicted, scale = jax.lax.scan(advance, _split(chain.initial.value()), density)[1]
     increments = jnp.where(chain.real, jnp.log(scale) + shift, 0)
-    result = Filtered(increments, predicted, joint / scale[:, None])
-    return Forward(result, transition, shift, density, scale)
+    result = Filtered(increments, predicted, predicted * density / scale[:, None])
+    return Forward(result, transition, density, scale)
 
 
 def backward(chain: Chain, passed: Forward) -> Smoothed:
     increments, predicted, filtered = passed.result
-    real = chain.real[:, None]
-    evidence = passed.density / passed.scale[:, None]
+    back = _times(passed.transition.T)
 
-    def retreat(future: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        evidence, is_real = row
-        return jnp.where(is_real, matmul(passed.transition, evidence * future), 1), future
+    def retreat(future: Row, row: tuple[Array, ...]) -> tuple[Row, Any]:
+        predicted, density, scale, is_real = row
+        ahead = _each(jnp.multiply, _split(density / scale), future)
+        probs = predicted * _joined(ahead)
+        total = jnp.where(is_real, jnp.sum(probs), 1)  # 1, but for rounding that adds up
+        kept = [jnp.where(is_real, a / total, 0) for a in (probs, _joined(ahead), _joined(future))]
+        return _each(lambda b: jnp.where(is_real, b, 1), back(ahead)), kept
 
-    _, future = jax.lax.scan(retreat, jnp.ones_like(filtered[0]), (evidence, real), reverse=True)
-    total = jnp.sum(filtered * future, axis=1, keepdims=True)  # 1, but for rounding that adds up
-    future = jnp.where(real, future / jnp.where(real, total, 1), 0)
-    ahead = evidence * future
+    rows = predicted, passed.density, passed.scale, chain.real
+    last = _split(jnp.ones_like(predicted[0]))
+    probs, ahead, future = jax.lax.scan(retreat, last, rows, reverse=True)[1]
     transition_slope = matmul(filtered[:-1].T, ahead[1:])
     observation_slope = predicted * future * jnp.exp(-increments)[:, None]
     slopes = ahead[0], transition_slope, observation_slope
-    return Smoothed(increments, filtered * future, transition_slope * passed.transition, slopes)
+    return Smoothed(increments, probs, transition_slope * passed.transition, slopes)
 
 
 def is_exact(chain: Chain, passed: Forward) -> Array:
@@ -72,24 +77,59 @@ def is_exact(chain: Chain, passed: Forward) -> Array:
 
     A step that is NaN passes, since it would be NaN in logarithms too.
     """
-    _, transition, _, density, scale = jax.lax.stop_gradient(passed)
+    _, transition, density, scale = jax.lax.stop_gradient(passed)
     limits = jnp.finfo(density.dtype)
-    dropped = 4 * len(transition) * limits.tiny / scale  # the most, for each state at each step
+    dropped = 4 * len(transition) * limits.tiny  # the most, for each state, before rescaling
+    smallest = jnp.min(jnp.where(chain.real & (scale >= 0), scale, jnp.inf))
 
     def is_lost_for_good() -> Array:
-        def advance(lost: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            evidence, dropped = row
-            lost = matmul(transition.T, lost) * evidence + dropped
-            return lost, jnp.sum(lost)
+        onward = _times(transition)
 
-        rows = density / scale[:, None], dropped
-        _, share = jax.lax.scan(advance, jnp.zeros_like(density[0]), rows)
+        def advance(lost: Row, row: tuple[Array, Array]) -> tuple[Row, Array]:
+            density, scale = row
+            lost = _each(lambda a, g: (a * g + dropped) / scale, onward(lost), _split(density))
+            return lost, _total(lost)
+
+        _, share = jax.lax.scan(advance, _split(jnp.zeros_like(density[0])), (density, scale))
         return ~jnp.any(chain.real & (share > limits.eps))
 
     # If every move is likely enough, each state is refilled by far more than it can have lost.
-    is_refilled = ~jnp.any(chain.real & (dropped > limits.eps * jnp.min(transition)))
+    is_refilled = ~(dropped / smallest > limits.eps * jnp.min(transition))
     is_safe = jax.lax.cond(_in_all(is_refilled), lambda: jnp.asarray(True), is_lost_for_good)
-    return _in_all(is_safe & ~jnp.any(chain.real & (scale <= _least_scale(density))))
+    return _in_all(is_safe & (smallest > _least_scale(density)))
+
+
+# A `Row` is a vector over the states. A few are held as separate scalars, which stay in registers
+# from step to step and, under `vmap`, vectorise over the batch.
+
+
+def _split(vector: Array) -> Row:
+    return tuple(vector) if len(vector) <= _MOST_SCALARS else vector
+
+
+def _joined(row: Row) -> Array:
+    return jnp.stack(row) if isinstance(row, tuple) else row
+
+
+def _total(row: Row) -> Array:
+    return functools.reduce(jnp.add, row) if isinstance(row, tuple) else jnp.sum(row)
+
+
+def _times(matrix: Array) -> Callable[[Row], Row]:
+    """The function from a row to `row @ matrix`, in the form that was fastest at each size."""
+    if len(matrix) <= _MOST_SCALARS:
+        columns = [tuple(column) for column in matrix.T]
+        return lambda row: tuple(_total(_each(jnp.multiply, row, column)) for column in columns)
+    if len(matrix) <= _MOST_FUSED:
+        return lambda row: jnp.sum(row[:, None] * matrix, axis=0)
+    return lambda row: jnp.matmul(row, matrix, precision="highest")
+
+
+def _row_maxima(table: Array) -> Array:
+    """XLA's own reduction is slow along a short axis."""
+    if table.shape[1] <= _MOST_SCALARS:
+        return functools.reduce(jnp.maximum, [table[:, k] for k in range(table.shape[1])])
+    return jnp.max(table, axis=1)
 
 
 def _least_scale(like: Array) -> float:
