@@ -123,14 +123,14 @@ def as_parameter(name: str, value: Any) -> PyTree:
 
     def convert(leaf: Any) -> Any:
         try:
-            if isinstance(leaf, str):
-                raise TypeError
             array = np.asarray(leaf) if is_concrete(leaf) else jnp.asarray(leaf)
+            if isinstance(leaf, str) or np.iscomplexobj(array) or np.ma.is_masked(leaf):
+                raise TypeError
             with jax.ensure_compile_time_eval():
                 return jnp.asarray(array.astype(bool if array.dtype == bool else _float_type()))
         except (TypeError, ValueError):
             raise TypeError(
-                f"{name} holds {leaf!r}, which is not a number or a rectangular array. "
+                f"{name} holds {leaf!r}, which is not a real number or a rectangular array. "
                 f"Declare configuration with smc.static(...)."
             ) from None
 

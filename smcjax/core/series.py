@@ -256,6 +256,8 @@ def _as_array(leaf: Any, name: str) -> Any:
     if not is_concrete(leaf):
         return jnp.asarray(leaf)
     try:
+        if isinstance(leaf, list) and any(isinstance(row, np.ma.MaskedArray) for row in leaf):
+            leaf = np.ma.stack(leaf)
         if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
             return np.ma.filled(leaf.astype(float), np.nan)
         array = np.asarray(leaf)

@@ -111,8 +111,8 @@ class Uniform(Elementwise, kw_only=False):
         return self._or_nan(jax.random.uniform(key, self._shape, float, self.low, self.high))
 
     def _log_density(self, x: Array) -> Array:
-        inside = (x >= self.low) & (x <= self.high)
-        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+        density = jnp.where(jnp.isnan(x), jnp.nan, -jnp.log(self.high - self.low))
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, density)
 
     def _valid(self) -> Array:
         return self.high > self.low
@@ -167,7 +167,7 @@ class Gamma(Elementwise, kw_only=False):
 
     def _log_density(self, x: Array) -> Array:
         density = stats.gamma.logpdf(jnp.where(x < 0, 1, x), self.concentration, 0, 1 / self.rate)
-        return jnp.where(x < 0, -math.inf, density)
+        return jnp.where(x < 0, -math.inf, jnp.where(jnp.isnan(x), jnp.nan, density))
 
     def _valid(self) -> Array:
         return (self.concentration > 0) & (self.rate > 0)

@@ -199,7 +199,8 @@ class Categorical(_ProbsOrLogits):
         return jax.nn.softmax(self.logits) if self.probs is None else self.probs
 
     def _log_mass(self, k: Array) -> Array:
-        return jnp.sum(jnp.where(k[..., None] == self._labels(), self._log_probs(), 0), axis=-1)
+        mass = jnp.sum(jnp.where(k[..., None] == self._labels(), self._log_probs(), 0), axis=-1)
+        return jnp.where(jnp.isnan(k), jnp.nan, mass)
 
     def _mass(self, x: Array) -> Array | None:
         if self.probs is None or self._shape:
