@@ -1,7 +1,7 @@
 import os
 
 # Most of the suite's time is compilation, and most of that is optimisation that it does not need.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import pytest

@@ -20,11 +20,13 @@ class Marginals(Record):
     """
 
     @property
+    @jax.jit
     def mean(self) -> PyTree:
         """The mean of each component at each step."""
         return self._each(type(self)._mean)
 
     @property
+    @jax.jit
     def std(self) -> PyTree:
         """The standard deviation of each component at each step."""
         return self._each(type(self)._std)
@@ -33,7 +35,10 @@ class Marginals(Record):
         """Quantiles of each component at each step. An array `q` adds its axes in front."""
         if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise ValueError(f"q is {q}, but must be between 0 and 1. For 95%, write 0.95.")
-        levels = jnp.asarray(q, float)
+        return self._quantiles(jnp.asarray(q, float))
+
+    @jax.jit
+    def _quantiles(self, levels: Array) -> PyTree:
         flat = jax.lax.map(lambda p: self._each(lambda one: one._quantile(p)), levels.ravel())
         return jax.tree.map(lambda a: a.reshape(levels.shape + a.shape[1:]), flat)
 

@@ -37,7 +37,7 @@ class Draws(NamedTuple):
 
     latent: PyTree
     centre: Array | None = None
-    follows_chain: Array | None = None
+    follows_chain: Array | bool = False
 
 
 def as_draws(model: Model, series: Series, paths: PyTree, mode: Array | None) -> Draws:
@@ -58,8 +58,10 @@ def terms(model: Model, series: Series, draws: Draws) -> Array:
     """`(M,)` one for each draw."""
     if draws.centre is None:
         return _log_joints(model, series, draws.latent)
-    path, centre = Path(model, series), draws.centre
-    chain = jax.lax.cond(draws.follows_chain, path.chain, _identity, centre)
+    path, centre, follows = Path(model, series), draws.centre, draws.follows_chain
+    # Selecting the arguments too keeps a NaN in an unused chain out of the gradient.
+    guarded = select(follows, path, jax.lax.stop_gradient(path))
+    chain = select(follows, guarded.chain(centre), _identity(centre))
     flat = centre[:, None] + jax.vmap(chain.deviations, 1, 1)(draws.latent)
     return _log_joints(model, series, path.layout.unflatten(flat)) + chain.log_scale.sum()
 
