@@ -73,9 +73,13 @@ class Posterior(Record):
         They are standard normal if the model is right, and NaN at gaps. For Gaussian predictions
         they are the standardised innovations. Counts are randomised, which needs `key`.
         """
-        y, predictions = self._source.series.y, self.predictions
+        return self._residuals(self.predictions, None if key is None else check_key(key, "This"))
+
+    @jax.jit
+    def _residuals(self, predictions: Marginals, key: Array | None) -> PyTree:
+        y = self._source.series.y
         shape = jax.tree.leaves(y)[0].shape[: self.log_likelihood.ndim + 1]
-        keys = None if key is None else jax.random.split(check_key(key, "This"), shape)
+        keys = None if key is None else jax.random.split(key, shape)
         scores = predictions._each(type(predictions)._normal_score, y, keys)
         return jax.tree.map(lambda a, s: jnp.where(jnp.isnan(a), jnp.nan, s), y, scores)
 
@@ -94,6 +98,7 @@ class Posterior(Record):
             function = jax.vmap(function)
         return function(self)
 
+    @functools.partial(jax.jit, static_argnames=("before", "start"))
     def _blank(self, values: PyTree, before: int = 0, start: int = 0) -> PyTree:
         """NaN at the steps without an answer. Time comes after `before` axes and any stacking."""
         bad, series = self.first_bad_step[..., None], self._source.series

@@ -9,7 +9,7 @@ So where the Laplace chain describes the posterior, the latent variable is the c
 The chain need not be right. If it is, every draw has the same term: the log-likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Draws(NamedTuple):
 
     latent: PyTree
     centre: Array | None = None
-    follows_chain: Array | bool = False
+    follows_chain: Any = None
 
 
 def as_draws(model: Model, series: Series, paths: PyTree, mode: Array | None) -> Draws:
