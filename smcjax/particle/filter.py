@@ -20,7 +20,6 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
-from smcjax.core.traits import traits
 from smcjax.core.types import PyTree, prepend, select, take
 from smcjax.particle.kernel import Kernel
 from smcjax.particle.keys import particle_keys, step_keys

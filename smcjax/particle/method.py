@@ -11,12 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import logsumexp
 
 from smcjax.core.chart import Held
 from smcjax.core.checks import check_choice, check_count
-from smcjax.core.leaves import named_leaves
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Expecting, Functions, Statistics
 from smcjax.core.model import Model

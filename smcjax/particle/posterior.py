@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from smcjax.core.marginals import WeightedPoints
 from smcjax.core.posterior import Posterior
 from smcjax.core.record import static
 from smcjax.core.types import PyTree

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import smcjax as smc
+from tests.examples import Bounded, Drifting, Jumps, NoisyAR, assert_mean, dense, enumerated
+
+KEY = jax.random.key(0)
+KEYS = jax.random.split(KEY, 100)
+Y = np.array([np.nan, 1.0, 2.0, 3.0, 4.0])
+
+
+def over_keys(function):
+    return jax.tree.map(np.asarray, jax.jit(lambda: jax.lax.map(function, KEYS))())
+
+
+def slope(function, model, name, step=1e-5):
+    up, down = (model.replace(**{name: getattr(model, name) + h}) for h in (step, -step))
+    return (function(up) - function(down)) / (2 * step)
+
+
+def test_the_gradient_of_a_linear_gaussian_model_is_exact():
+    gradient = jax.grad(smc.log_likelihood)(
+        NoisyAR(), Y, key=KEY, method=smc.Particles(16, proposal="bootstrap")
+    )
+    assert gradient.phi == pytest.approx(4.3474892, abs=1e-6)
+
+
+def test_the_mean_gradient_and_hessian_are_those_of_the_exact_likelihood():
+    y, u = np.array([3.0, np.nan, 0.0, 7.0, 2.0, 1.0]), np.linspace(-1, 1, 6)[:, None]
+    panel = smc.Panel([y, y[2:]], [u, u[:4]])
+
+    def derivatives(method, key):
+        def value(theta):
+            model = smc.models.PoissonAR(mu=0.5, phi=theta[0], sigma=0.7, coefficients=theta[1:])
+            return smc.log_likelihood(model, panel, key=key, method=method)
+
+        return jnp.append(*jax.jvp(jax.grad(value), (jnp.array([0.6, 0.2]),), (jnp.ones(2),)))
+
+    exact = jax.jit(lambda: derivatives(smc.Grid(-7, 7, 100), None))()
+    draws = over_keys(lambda key: derivatives(smc.Particles(512, proposal="laplace"), key))
+    assert_mean(draws, exact, slack=0.002 * np.abs(exact))
+    assert (draws.std(axis=0) < 0.3).all()
+
+
+def test_the_gradient_covers_discrete_states():
+    y, model = np.array([1.1, 0.9, 1.8, 2.0, 2.3]), Jumps()
+    draws = over_keys(lambda key: jax.grad(smc.log_likelihood)(model, y, key=key))
+    for name in ("chance", "size", "noise"):
+        assert_mean(getattr(draws, name), slope(lambda m: enumerated(m, y)[0], model, name), 0.005)
+
+
+def test_a_deterministic_part_that_no_free_parameter_moves_is_no_obstacle():
+    method = smc.Particles(4096)
+    draws = over_keys(
+        lambda key: jax.grad(smc.log_likelihood)(Drifting(), Y, key=key, method=method)
+    )
+    exact = slope(lambda m: smc.log_likelihood(m, Y, method=smc.Kalman()), Drifting(), "sigma")
+    assert_mean(draws.sigma, exact)
+
+
+def test_a_parameter_that_moves_a_support_is_refused_by_name():
+    y = np.array([0.2, 0.5, 0.1])
+    with pytest.raises(ValueError, match="width moves a Delta or the edge"):
+        jax.grad(smc.log_likelihood)(Bounded(), y, key=KEY)
+    with pytest.raises(ValueError, match=r"fixed=\['width'\]"):
+        smc.fit(Bounded(), y, key=KEY)
+    free, rebuild = smc.unconstrain(Bounded(), fixed="width")
+    jax.eval_shape(jax.grad(lambda f: smc.log_likelihood(rebuild(f), y, key=KEY)), free)
+
+
+def test_the_value_under_grad_is_the_plain_one():
+    method, model = smc.Particles(16, proposal="bootstrap"), NoisyAR()
+    value, _ = jax.value_and_grad(smc.log_likelihood)(model, Y, key=KEY, method=method)
+    assert value == smc.log_likelihood(model, Y, key=KEY, method=method)
+    assert value != dense(model, Y)[0]
