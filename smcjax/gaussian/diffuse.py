@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.linalg import cholesky, half_log_det, matmul, solve_lower, symmetrize
-from smcjax.core.types import epsilon
+from smcjax.core.linalg import cholesky, half_log_det, matmul, solve_lower
+from smcjax.gaussian.regression import Coefficients, Regression, tolerance
+from smcjax.gaussian.square_root import gram
 from smcjax.gaussian.system import Affine
 from smcjax.gaussian.update import whitener
 
@@ -35,79 +36,41 @@ class Belief(NamedTuple):
         if self.flat is None:
             return self.mean, self.cov
         growth, size = matmul(self.flat, self.flat.T), jnp.linalg.norm(self.flat, axis=1)
-        grows = jnp.abs(growth) > _tolerance() * size * size[:, None]
+        grows = jnp.abs(growth) > tolerance() * size * size[:, None]
         return self.mean, jnp.where(grows, jnp.where(growth > 0, jnp.inf, -jnp.inf), self.cov)
 
 
-class Coefficients(NamedTuple):
-    """What a regression with unit noise and a flat prior knows of its K coefficients.
-
-    Attributes:
-        unknown: `(K, K)` the projection on the directions that no row has reached.
-        energy: the sum of the squared rows, against which a new direction is told from rounding.
-    """
-
-    mean: Array
-    cov: Array
-    unknown: Array
-    energy: Array
-
-    @staticmethod
-    def flat(size: int) -> "Coefficients":
-        return Coefficients(jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size), jnp.zeros(()))
-
-    def observe(self, row: Array, target: Array) -> tuple["Coefficients", Array]:
-        """Condition on target = row · δ + N(0, 1). Also gives its log-density, plus log 2π / 2."""
-        residual, energy = target - jnp.sum(row * self.mean), self.energy + jnp.sum(row**2)
-        cross, novel = matmul(self.cov, row), matmul(self.unknown, row)
-        is_new = jnp.sum(novel**2) > _tolerance() ** 2 * energy
-        variance = jnp.sum(row * cross) + 1
-        leading = jnp.where(is_new, jnp.sum(novel**2), variance)
-        gain = jnp.where(is_new, novel, cross) / leading
-        cov = symmetrize(self.cov + jnp.outer(gain, variance * gain - 2 * cross))
-        unknown = self.unknown - jnp.where(is_new, jnp.outer(gain, novel), 0)
-        unknown = jnp.where(jnp.trace(unknown) < 0.5, 0, unknown)
-        term = -(jnp.log(leading) + jnp.where(is_new, 0, residual**2 / variance)) / 2
-        return Coefficients(self.mean + gain * residual, cov, unknown, energy), term
-
-    def absorb(self, white: Array, slopes: Array) -> tuple["Coefficients", Array]:
-        """Condition on one step's `(M,)` innovations, whose slopes in δ are `(M, K)`."""
-        new, terms = jax.lax.scan(lambda c, row: c.observe(*row), self, (slopes, -white))
-        return new, terms.sum()
-
-    def spread(self, mean: Array, cov: Array, slopes: Array) -> Belief:
-        """Integrate δ out of N(mean + slopes δ, cov)."""
-        flat = without_rounding(matmul(slopes, self.unknown), jnp.max(jnp.abs(slopes)))
-        cov = cov + symmetrize(matmul(matmul(slopes, self.cov), slopes.T))
-        return Belief(mean + matmul(slopes, self.mean), cov, flat)
+def spread(start: Coefficients, mean: Array, cov: Array, slopes: Array) -> Belief:
+    """Integrate δ out of N(mean + slopes δ, cov)."""
+    flat = without_rounding(matmul(slopes, start.unknown), jnp.max(jnp.abs(slopes)))
+    return Belief(mean + matmul(slopes, start.mean), cov + gram(matmul(slopes, start.root)), flat)
 
 
 def running(white: Array, slopes: Array) -> Coefficients:
     """δ after each step, from `(T, M)` innovations and their `(T, M, K)` slopes."""
 
-    def step(before: Coefficients, row: tuple[Array, Array]) -> tuple[Coefficients, Coefficients]:
-        after, _ = before.absorb(*row)
+    def step(before: Regression, row: tuple[Array, Array]) -> tuple[Regression, Regression]:
+        after, _ = before.observe_all(*row)
         return after, after
 
-    return jax.lax.scan(step, Coefficients.flat(slopes.shape[-1]), (white, slopes))[1]
+    _, steps = jax.lax.scan(step, Regression.empty(slopes.shape[-1]), (slopes, -white))
+    return jax.vmap(Regression.solve)(steps)
 
 
 def overall(white: Array, slopes: Array) -> tuple[Coefficients, Array]:
     """δ after the last step, and what takes the place of -|white|² / 2 in the log-likelihood.
 
-    The recursion only finds the unknown directions and a centre. It branches on exact zeros, so
-    its derivatives can be wrong where those of the normal equations are right.
+    The recursion branches on exact zeros, so its derivatives can be wrong. It only finds the
+    coordinates in which the normal equations are the identity, and those are differentiated.
     """
-    rough = jax.tree.map(lambda a: a[-1], running(*jax.lax.stop_gradient((white, slopes))))
-    rows = slopes.reshape(-1, slopes.shape[-1])
-    residual = white.ravel() + matmul(rows, rough.mean)
-    filler = jnp.where(rough.energy > 0, rough.energy, 1)
-    factor = cholesky(matmul(rows.T, rows) + filler * rough.unknown)
-    half = solve_lower(factor, jnp.eye(len(factor)))
-    pull = matmul(half, matmul(rows.T, residual))
-    log_det = 2 * half_log_det(factor) - jnp.round(jnp.trace(rough.unknown)) * jnp.log(filler)
-    cov = matmul(half.T, half) - rough.unknown / filler
-    exact = rough._replace(mean=rough.mean - matmul(half.T, pull), cov=cov)
+    rows, white = slopes.reshape(-1, slopes.shape[-1]), white.ravel()
+    found, _ = Regression.empty(rows.shape[1]).observe_all(*jax.lax.stop_gradient((rows, -white)))
+    rough = found.solve()
+    residual, rows = white + matmul(rows, rough.mean), matmul(rows, rough.root)
+    factor = cholesky(gram(rows.T) + jnp.diag(~rough.root.any(axis=0)))
+    root, pull = solve_lower(factor, rough.root.T).T, solve_lower(factor, matmul(rows.T, residual))
+    log_det = rough.log_det + 2 * half_log_det(factor)
+    exact = Coefficients(rough.mean - matmul(root, pull), root, rough.unknown, log_det)
     return exact, -(log_det + jnp.sum(residual**2) - jnp.sum(pull**2)) / 2
 
 
@@ -150,8 +113,4 @@ def through(matrix: Array, flat: Array | None) -> Array | None:
 
 
 def without_rounding(flat: Array, size: Array) -> Array:
-    return jnp.where(jnp.abs(flat) > _tolerance() * size, flat, 0)
-
-
-def _tolerance() -> float:
-    return float(epsilon() ** 0.6)
+    return jnp.where(jnp.abs(flat) > tolerance() * size, flat, 0)

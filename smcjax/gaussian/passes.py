@@ -44,10 +44,11 @@ def run(form: Form, system: System, flat: tuple[int, ...]) -> Result:
     total += jnp.where(bad < 0, rest, 0)
     if given.lag_one_cov is None:
         starts = diffuse.running(white, white_slopes)
-        states = jax.vmap(diffuse.Coefficients.spread)(starts, given.mean, given.cov, slopes)
+        states = jax.vmap(diffuse.spread)(starts, given.mean, given.cov, slopes)
         return Result(states, None, total, bad)
-    states = jax.vmap(start.spread)(given.mean, given.cov, slopes)
-    shared = jax.vmap(lambda a, b: matmul(matmul(a, start.cov), b.T))(slopes[:-1], slopes[1:])
+    states = jax.vmap(diffuse.spread, (None, 0, 0, 0))(start, given.mean, given.cov, slopes)
+    roots = jax.vmap(matmul, (0, None))(slopes, start.root)
+    shared = jax.vmap(matmul)(roots[:-1], roots[1:].mT)
     return Result(states, given.lag_one_cov[:-1] + shared, total, bad)
 
 
@@ -59,9 +60,7 @@ def sample(system: System, flat: tuple[int, ...], key: Array, num_paths: int) ->
     if result.states.flat is not None:
         given, slopes, white_slopes = _given_start(square_root.smooth, system, flat)
         start, _ = diffuse.overall(given.innovation.white, white_slopes)
-        draws = matmul(
-            square_root.root(start.cov), jax.random.normal(start_key, (len(flat), num_paths))
-        )
+        draws = matmul(start.root, jax.random.normal(start_key, (len(flat), num_paths)))
         paths += jnp.einsum("tdk,kn->ntd", slopes, draws, precision="highest")
         paths = jnp.where(jnp.any(result.states.flat, axis=2), jnp.nan, paths)
     return jnp.where(result.first_bad_step < 0, paths, jnp.nan)

@@ -58,7 +58,7 @@ def update(mean: Array, factor: Array, observation: Affine, y: Array, past: Arra
     floor = negligible(jnp.sqrt(jnp.sum(channels**2, axis=1) + past)) ** 2
     residual = jnp.where(seen, y - observation.offset - matmul(observation.matrix, mean), 0)
     rows, residual = jnp.concatenate([channels, own]), jnp.pad(residual, (0, len(own)))
-    rows, residual, _, inverse_std = _sweep(rows, residual, jnp.where(seen, floor, jnp.inf))
+    rows, residual, _, inverse_std = sweep(rows, residual, jnp.where(seen, floor, jnp.inf))
     surprise = jnp.where(seen, residual[:size], 0)
     innovation = Innovation(surprise, inverse_std, slack(y, observation.offset, floor))
     shift, spread = -residual[size:], rows[size:]
@@ -77,7 +77,7 @@ def advance(
     moved = jnp.concatenate([matmul(transition.matrix, factor), transition.cov], axis=1)
     rows = jnp.concatenate([moved, jnp.pad(spread, ((0, 0), (0, size)))])
     floor = negligible(jnp.sqrt(jnp.sum(moved**2, axis=1))) ** 2
-    rows, _, loadings, _ = _sweep(rows, jnp.zeros(len(rows)), floor)
+    rows, _, loadings, _ = sweep(rows, jnp.zeros(len(rows)), floor)
     mean = matmul(transition.matrix, mean) + transition.offset
     return mean, loadings[:size], loadings[size:], rows[size:]
 
@@ -137,7 +137,7 @@ def _chain(system: System) -> Link:
     return factored.scan(step, (system.initial_mean, root(system.initial_cov)))
 
 
-def _sweep(rows: Array, values: Array, floor: Array) -> tuple[Array, Array, Array, Array]:
+def sweep(rows: Array, values: Array, floor: Array) -> tuple[Array, Array, Array, Array]:
     """Take each of the first `len(floor)` rows out of the later ones, by modified Gram-Schmidt.
 
     A row whose squared length has fallen to its floor is skipped. `values` has an entry for each

@@ -10,9 +10,10 @@ from smcjax.core.linalg import matmul
 from smcjax.core.record import Record, static
 from smcjax.core.steps import Step
 from smcjax.gaussian import diffuse, square_root
-from smcjax.gaussian.diffuse import Belief, Coefficients
+from smcjax.gaussian.diffuse import Belief
 from smcjax.gaussian.engine import marginals
 from smcjax.gaussian.marginals import GaussianMarginals, Layout, flatten
+from smcjax.gaussian.regression import Regression
 from smcjax.gaussian.structure import Conditional, as_gaussian, conditional, step_structure
 from smcjax.gaussian.system import Affine, history
 from smcjax.gaussian.update import Innovation, condition, predict
@@ -33,7 +34,7 @@ class Filtered(Record):
     spread: Array
     initial_cov: Array
     slopes: Array | None
-    start: Coefficients | None
+    start: Regression | None
     layout: Layout = static()
     is_factored: bool = static()
 
@@ -44,7 +45,8 @@ class Filtered(Record):
     def marginals(self) -> GaussianMarginals:
         if self.start is None or self.slopes is None:
             return marginals(Belief(self.mean, self.cov), self.layout)
-        return marginals(self.start.spread(self.mean, self.cov, self.slopes), self.layout)
+        belief = diffuse.spread(self.start.solve(), self.mean, self.cov, self.slopes)
+        return marginals(belief, self.layout)
 
     def moved(self, move: Affine) -> "Filtered":
         if self.is_factored:
@@ -73,9 +75,10 @@ class Filtered(Record):
             return self.replace(mean=mean, spread=spread), innovation.log_density()
         (mean, spread, innovation), slopes = diffuse.with_slopes(given, self.mean, self.slopes)
         white_slopes = slopes[2].residual * innovation.inverse_std[:, None]
-        start, term = self.start.absorb(innovation.white, white_slopes)
+        start, square = self.start.observe_all(white_slopes, -innovation.white)
+        growth = start.solve().log_det - self.start.solve().log_det
         new = self.replace(mean=mean, spread=spread, slopes=slopes[0], start=start)
-        return new, innovation.log_scale() + term
+        return new, innovation.log_scale() - (square + growth) / 2
 
 
 def advance(
@@ -99,7 +102,7 @@ def first(step: Step, affine: Any, is_factored: bool) -> Filtered:
     if flat := found.diffuse:
         parts = (affine(which, mean, cov) for which in ("transition", "observation"))
         cov = diffuse.stand_in(cov, flat, *parts)
-        slopes, start = diffuse.directions(len(mean), flat), Coefficients.flat(len(flat))
+        slopes, start = diffuse.directions(len(mean), flat), Regression.empty(len(flat))
     return Filtered(
         mean=mean,
         spread=square_root.root(cov) if is_factored else jnp.asarray(cov),

@@ -10,7 +10,8 @@ from smcjax.core.checks import check_count
 from smcjax.core.record import Record
 from smcjax.core.series import as_inputs, as_observations
 from smcjax.core.types import is_concrete, select
-from smcjax.gaussian.diffuse import Coefficients
+from smcjax.gaussian.regression import Regression
+from smcjax.gaussian.square_root import gram
 
 
 class RecursiveLeastSquares(Record):
@@ -24,37 +25,47 @@ class RecursiveLeastSquares(Record):
     """
 
     forgetting: Array
-    _known: Coefficients
+    _known: Regression
 
     def __init__(self, num_regressors: int, forgetting: Any = 1.0) -> None:
         if is_concrete(forgetting) and not 0 < forgetting <= 1:
             raise ValueError(f"forgetting is {forgetting}. Give a number above 0, and at most 1.")
-        known = Coefficients.flat(check_count("num_regressors", num_regressors))
+        known = Regression.empty(check_count("num_regressors", num_regressors))
         super().__init__(forgetting=jnp.asarray(forgetting, float), _known=known)
 
     @property
     def coefficients(self) -> Array:
-        return self._known.mean
+        return self._solution()[0]
 
     @property
     def unscaled_cov(self) -> Array:
         """(Xᵀ W X)⁻¹, or NaN until it exists. Without forgetting, times σ² it is the covariance."""
-        return select(self._known.unknown.any(axis=(-2, -1)), jnp.nan, self._known.cov)
+        return self._solution()[1]
 
     def update(self, regressors: Any, y: Any) -> Self:
         """The fit with one more row. A missing `y` only ages the earlier rows."""
         row, y = jnp.asarray(as_inputs(regressors, "regressors"), float), as_observations(y)
-        if row.size != len(self.coefficients) or y.size != 1:
+        if row.size != len(self._known.factor) or y.size != 1:
             raise ValueError(
                 f"update got {row.size} regressors and {y.size} observations. Give one row: "
-                f"{len(self.coefficients)} regressors and one number."
+                f"{len(self._known.factor)} regressors and one number."
             )
         return self.replace(
             _known=_observe(self._known, self.forgetting, row.ravel(), y.reshape(()))
         )
 
+    @jax.jit
+    def _solution(self) -> tuple[Array, Array]:
+        def solve(known: Regression) -> tuple[Array, Array]:
+            found = known.solve()
+            return found.mean, jnp.where(found.unknown.any(), jnp.nan, gram(found.root))
+
+        for _ in range(self.forgetting.ndim):
+            solve = jax.vmap(solve)
+        return solve(self._known)
+
 
 @jax.jit
-def _observe(known: Coefficients, forgetting: Array, row: Array, y: Array) -> Coefficients:
-    aged = known._replace(cov=known.cov / forgetting)
+def _observe(known: Regression, forgetting: Array, row: Array, y: Array) -> Regression:
+    aged = known.aged(forgetting)
     return select(jnp.isnan(y), aged, aged.observe(row, jnp.nan_to_num(y))[0])

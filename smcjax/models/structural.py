@@ -17,6 +17,20 @@ from smcjax.gaussian.kalman import Kalman
 from smcjax.models.time_steps import time_step
 
 
+class _Noisy(dist.Normal):
+    """A normal that keeps its variance, whose gradient a square root would lose at 0."""
+
+    variance: Parameter
+
+    def _gaussian(self) -> tuple[Array, Array]:
+        loc, variance = self._broadcast(self.loc, self.variance)
+        return loc, jnp.diag(variance.ravel())
+
+
+def _noisy(mean: Array, variance: Array, where: Any = True) -> dist.Normal:
+    return _Noisy(mean, jnp.sqrt(variance) * where, variance=variance * where)
+
+
 class _Structural(Model):
     obs_var: Parameter = param(1.0, variance)
 
@@ -47,13 +61,13 @@ class LocalLevel(_Structural):
     def initial(self, u: PyTree) -> Any:
         if self.initial_var is None:
             return dist.Diffuse(self.initial_mean)
-        return dist.Normal(self.initial_mean, jnp.sqrt(self.initial_var))
+        return _noisy(self.initial_mean, self.initial_var)
 
     def transition(self, x: Array, u: PyTree) -> dist.Normal:
-        return dist.Normal(x, jnp.sqrt(self.level_var))
+        return _noisy(x, self.level_var)
 
     def observation(self, x: Array, u: PyTree) -> dist.Normal:
-        return dist.Normal(x, jnp.sqrt(self.obs_var))
+        return _noisy(x, self.obs_var)
 
 
 class LocalLinearTrend(_Structural):
@@ -73,18 +87,16 @@ class LocalLinearTrend(_Structural):
 
     def transition(self, x: dict[str, Array], u: PyTree) -> dist.Joint:
         parts: dict[str, Any] = {
-            "level": dist.Normal(x["level"] + x["slope"], jnp.sqrt(self.level_var)),
-            "slope": dist.Normal(x["slope"], jnp.sqrt(self.slope_var)),
+            "level": _noisy(x["level"] + x["slope"], self.level_var),
+            "slope": _noisy(x["slope"], self.slope_var),
         }
         if self.period:
             mean = jnp.append(-x["season"].sum(), x["season"][:-1])
-            parts["season"] = dist.Normal(mean, jnp.sqrt(self.season_var) * np.eye(len(mean))[0])
+            parts["season"] = _noisy(mean, self.season_var, np.arange(len(mean)) == 0)
         return dist.Joint(**parts)
 
     def observation(self, x: dict[str, Array], u: PyTree) -> dist.Normal:
-        return dist.Normal(
-            x["level"] + (x["season"][0] if self.period else 0), jnp.sqrt(self.obs_var)
-        )
+        return _noisy(x["level"] + (x["season"][0] if self.period else 0), self.obs_var)
 
     def _normalize(self) -> None:
         if self.period is not None:
@@ -118,4 +130,4 @@ class ConstantVelocity(_Structural):
         return dist.MultivariateNormal(jnp.concatenate([position + dt * velocity, velocity]), cov)
 
     def observation(self, x: Array, u: PyTree) -> dist.Normal:
-        return dist.Normal(x[: self.num_axes], jnp.sqrt(self.obs_var))
+        return _noisy(x[: self.num_axes], self.obs_var)

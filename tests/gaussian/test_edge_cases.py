@@ -216,3 +216,28 @@ def test_a_constant_channel_is_named():
 def test_em_names_what_it_cannot_move():
     with pytest.raises(ValueError, match="observation_matrix acts where there is no noise"):
         smc.em_step(level(observation_cov=0), Y, fixed="observation_cov")
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-7, 0), (1e7, 0), (1, 2000), (1e-16, 0)])
+def test_a_diffuse_regression_in_float32_does_not_depend_on_units(float32, scale, shift):
+    """A column as faint as float64's rounding counts as absent."""
+    times, y = np.arange(30.0), np.random.default_rng(0).normal(size=30)
+    rows = np.column_stack([np.ones(30), shift + scale * times])
+    model = pair(transition_cov=np.zeros((2, 2)), observation_matrix=rows[:, None], diffuse=True)
+    posterior = smc.smooth(model, y)
+    rows = rows[:, : 1 + (scale > 1e-12)]
+    weights, (square,), *_ = np.linalg.lstsq(rows, y)
+    log_det = np.linalg.slogdet(rows.T @ rows)[1]
+    close(posterior.log_likelihood, -(30 * np.log(2 * np.pi) + log_det + square) / 2, atol=1e-3)
+    assert_allclose(np.asarray(posterior.mean)[0, : len(weights)], weights, rtol=1e-3)
+    assert np.isinf(np.asarray(posterior.std)[0, 1]) == (scale < 1e-12)
+
+
+def test_a_diffuse_direction_that_is_never_seen_leaves_the_limit_of_the_likelihood():
+    """Only x[0] + 2 x[1] is seen. It is a local level whose first variance is 5 κ."""
+    rows, y = np.tile([1.0, 2], (4, 1, 1)), Y
+    posterior = smc.smooth(pair(observation_matrix=rows, diffuse=True), y)
+    log_likelihood, mean = smooth(level(diffuse=True), y)
+    close(posterior.log_likelihood, log_likelihood - np.log(5) / 2)
+    close(np.asarray(posterior.mean) @ [1, 2], mean)
+    assert np.isinf(posterior.std).all()

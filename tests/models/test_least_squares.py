@@ -36,3 +36,10 @@ def test_bad_arguments_are_named():
         RecursiveLeastSquares(2, 1.5)
     with pytest.raises(ValueError, match="got 3 regressors"):
         RecursiveLeastSquares(2).update([1, 2, 3], 1)
+
+
+def test_a_trend_in_calendar_years_is_right_in_float32(float32):
+    rows = np.column_stack([np.ones(50), 1950 + np.arange(50)])
+    y = 0.1 * np.arange(50) + np.random.default_rng(0).normal(size=50)
+    coefficients, _ = jax.device_get(run(RecursiveLeastSquares(2), rows, y))
+    assert_allclose(coefficients[-1], np.linalg.lstsq(rows, y)[0], rtol=1e-3)

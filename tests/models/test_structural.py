@@ -82,3 +82,9 @@ def test_tracking_at_irregular_times_is_a_cubic_smoothing_spline():
 def test_a_seasonal_variance_needs_a_period():
     with pytest.raises(ValueError, match="period=12"):
         LocalLinearTrend(season_var=1)
+
+
+def test_the_gradient_is_right_at_a_variance_of_zero():
+    """The observations' covariance is obs_var I + level_var [[0, 0], [0, 1]]."""
+    model = smc.models.LocalLevel(level_var=0, initial_var=0)
+    assert_allclose(jax.jit(jax.grad(smc.log_likelihood))(model, np.array([1.0, 3])).level_var, 4)
