@@ -131,7 +131,7 @@ def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | N
             )
     free = Chart(model, held.also(solved)).free
     if isinstance(filter._marginals, WeightedPoints):
-        slopes = jnp.zeros((len(filter.probs), len(free)))
+        slopes: PyTree = jnp.zeros((len(filter.probs), len(free)))
     else:
         slopes = [jnp.zeros((len(free), *a.shape)) for a in _floats(filter._belief)]
     return OnlineState(
@@ -158,7 +158,7 @@ def _step(state: OnlineState, row: Series) -> OnlineState:
     if isinstance(state.filter._marginals, WeightedPoints):
         new, score, complete = _smooth_forwards(state, row, gain)
     else:
-        (new, score), complete = _differentiate(state, row), None
+        new, score = _differentiate(state, row)
 
     # The average in use leaves out this step's score, since using it would bias the move.
     square = complete if isinstance(optimizer, EM) else jnp.outer(score, score)

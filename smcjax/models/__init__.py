@@ -9,7 +9,6 @@ from smcjax.models.structural import ConstantVelocity, LocalLevel, LocalLinearTr
 from smcjax.models.switching import SwitchingLinearGaussian
 
 __all__ = [
-    "SwitchingLinearGaussian",
     "AR",
     "ARMA",
     "ARMAX",
@@ -24,5 +23,6 @@ __all__ = [
     "RecursiveLeastSquares",
     "RegressionWithARMAErrors",
     "StochasticVolatility",
+    "SwitchingLinearGaussian",
     "ThetaLogistic",
 ]

@@ -18,7 +18,7 @@ from smcjax.particle.optimal import Optimal, plan
 from smcjax.particle.proposals import Own, Proposal, Twisted
 
 PROPOSALS = "auto", "bootstrap", "model", "optimal", "laplace", "rao-blackwell"
-_PILOTS, _FEWEST_IN_PILOT = 4, 32
+_PILOTS, _FEWEST_IN_PILOT, _MOST_IN_PILOT = 4, 32, 256
 _PROBES = 0.3, 1.0, 3.0, 10.0  # in standard deviations of the first state
 
 
@@ -119,7 +119,7 @@ def _laplace(model: Model, series: Series, key: Array, size: int, is_forced: boo
     is_exact = is_local and forms.transition.is_affine and forms.transition.is_smooth
     lost = ~is_sound
     if not (is_forced or is_exact):
-        size = max(size // 16, _FEWEST_IN_PILOT)
+        size = min(max(size // 16, _FEWEST_IN_PILOT), _MOST_IN_PILOT)
         lost |= jax.lax.cond(
             is_log_concave(model, series),
             lambda: jnp.asarray(False),

@@ -315,7 +315,7 @@ class Particles(Expecting):
         run, forms = self._run(model, series, key, ahead=True), traits(Step.of(model, series, 0))
         name = self.smoother if self.smoother in _DRAWING else "mcmc"
         values = series.num_steps * sum(a.size for a in jax.tree.leaves(forms.signature.state))
-        count = min(max(self.size // 2, 32), max(_MOST_PATH_VALUES // values, 32))
+        count = max(min(self.size // 2, max(self.size // 8, 1024), _MOST_PATH_VALUES // values), 32)
         drawn = self._paths(
             name if forms.transition.has_density else "genealogy", model, series, run, count
         )

@@ -45,7 +45,7 @@ class Link(NamedTuple):
 
 
 Sampler = Callable[[Link, Array], Array]
-OfPair = Callable[[PyTree, PyTree, PyTree], PyTree]
+OfPair = Callable[..., PyTree]
 
 
 def genealogy(link: Link, keys: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A model that is linear and Gaussian once the discrete parts of its state, the regime, are given."""
+"""A model that is linear and Gaussian given the discrete parts of its state: the regime."""
 
 import math
 from typing import Any, NamedTuple

@@ -124,8 +124,8 @@ class RaoBlackwellized(Particles):
             )
         if obstacle := regimes.obstacle(model, series.one()):
             raise ValueError(
-                f'proposal="{NAME}" needs a model that is linear and Gaussian given its regime, and '
-                f'{type(model).__name__} is not: {obstacle}. Use "auto".'
+                f'proposal="{NAME}" needs a model that is linear and Gaussian given its regime, '
+                f'and {type(model).__name__} is not: {obstacle}. Use "auto".'
             )
         super().check(model, series)
 
