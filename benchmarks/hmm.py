@@ -3,6 +3,7 @@
 python -m benchmarks.hmm [speed] [batch] [scaling] [accuracy]
 """
 
+import functools
 import importlib.util
 import itertools
 import sys
@@ -64,7 +65,7 @@ def race(num_states, num_steps):
     for work in peers.values():
         for ours, theirs in zip(by_smcjax(model, y), work(), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10)
-    warm, _ = side_by_side({"smcjax": lambda: by_smcjax(model, y), **peers}, rounds=41)
+    warm, _ = side_by_side({"smcjax": lambda: by_smcjax(model, y), **peers}, rounds=101)
     names = "smcjax", "hmmlearn", "dynamax"
     each = [round(1e9 * warm[n] / num_steps) if n in warm else "not installed" for n in names]
     ratio = min(warm[name] for name in peers) / warm["smcjax"]
@@ -83,9 +84,7 @@ def batch(num_series=1000, num_steps=500, num_iterations=10):
     keys = jax.random.split(jax.random.key(0), num_series)
     ys = jax.vmap(lambda key: smc.simulate(model, num_steps, key=key)[1])(keys)
 
-    @jax.jit
-    @jax.vmap
-    def ours(y):
+    def one(y):
         fitted, _ = jax.lax.scan(lambda m, _: smc.em_step(m, y), model, length=num_iterations)
         return fitted.emissions.loc
 
@@ -93,12 +92,22 @@ def batch(num_series=1000, num_steps=500, num_iterations=10):
         options = {"implementation": "scaling", "n_iter": num_iterations, "tol": -np.inf}
         return [as_hmmlearn(model, **options).fit(y[:, None]).means_[:, 0] for y in np.array(ys)]
 
-    compiling = seconds(lambda: ours(ys))
-    np.testing.assert_allclose(ours(ys), theirs(), atol=1e-8)
-    warm, _ = side_by_side({"smcjax": lambda: ours(ys), "hmmlearn": theirs}, rounds=1)
-    each = [1e6 * value / num_series / num_iterations for value in warm.values()]
-    row = [*each, warm["hmmlearn"] / warm["smcjax"], compiling - warm["smcjax"]]
-    print_table(["smcjax, µs an EM step a series", "hmmlearn", "Ratio", "Compile, s"], [row])
+    programs = {
+        "vmap": jax.jit(jax.vmap(one)),
+        "lax.map, 20 at a time": jax.jit(lambda ys: jax.lax.map(one, ys, batch_size=20)),
+        "lax.map": jax.jit(lambda ys: jax.lax.map(one, ys)),
+    }
+    ours = {name: functools.partial(program, ys) for name, program in programs.items()}
+    first, expected = {name: seconds(work) for name, work in ours.items()}, theirs()
+    for work in ours.values():
+        np.testing.assert_allclose(work(), expected, atol=1e-8)
+    warm, _ = side_by_side({**ours, "hmmlearn": theirs}, rounds=1)
+    count = num_series * num_iterations
+    rows = [
+        [name, 1e6 * took / count, warm["hmmlearn"] / took, first.get(name, took) - took]
+        for name, took in warm.items()
+    ]
+    print_table(["Program", "µs an EM step a series", "Ratio", "Compile, s"], rows)
 
 
 def scaling():
@@ -107,6 +116,7 @@ def scaling():
     whole = smc.simulate(model, 10**6, key=jax.random.key(0))[1]
     for y in (whole[: 10**power] for power in (3, 4, 5, 6)):
         programs = []
+        jax.clear_caches()
         compiling = seconds(lambda y=y, to=programs: to.append(by_smcjax.lower(model, y).compile()))
         warm, _ = side_by_side({"run": lambda y=y, run=programs[0]: run(model, y)})
         memory = programs[0].memory_analysis()
@@ -141,8 +151,8 @@ def accuracy():
             case, worst = reference.case(name), "no reference"
             model = jax.tree.map(lambda a: jnp.asarray(a, float), fit.model)
             if isinstance(model, smc.HMM):  # rows that sum to 1 only in float32 would add nats
-                _, rebuild = free_and_rebuild = smc.unconstrain(model)
-                model = rebuild(free_and_rebuild[0])
+                free, rebuild = smc.unconstrain(model)
+                model = rebuild(free)
             reached = smc.log_likelihood(model, data.y, inputs=data.inputs, method=method)
             if "standard_errors" in case:
                 errors = fit.std_errors

@@ -18,6 +18,8 @@ from smcjax.core.steps import Step, over_steps
 from smcjax.core.tracing import depends_on
 from smcjax.core.types import PyTree
 
+FEW_STATES = 4
+
 
 class Factor(NamedTuple):
     """A table of probabilities or densities.
@@ -32,6 +34,8 @@ class Factor(NamedTuple):
     def value(self, shift: Array | float = 0.0) -> Array:
         """The table, divided by exp(shift)."""
         if self.mass is None:
+            if self.log.ndim == 1:
+                return jnp.exp(self.log - shift)
             # Left to itself XLA loops over rows, and a short row is not vectorised.
             flat = jax.lax.optimization_barrier((self.log - shift).ravel())
             return jnp.exp(flat).reshape(self.log.shape)
@@ -63,10 +67,21 @@ class States(NamedTuple):
         return jax.vmap(lambda x: self.tabulate(step.transition(x)))(self.points)
 
     def observation(self, step: Step) -> Factor:
-        def at(x: PyTree) -> Factor:
-            return Factor(step.log_observation(x), step.observation(x)._mass(step.y))
+        return jax.vmap(lambda x: _observed(step, x))(self.points)
 
-        return jax.vmap(at)(self.points)
+    def observations(self, model: Model, series: Series) -> Factor:
+        """`(T, K)`. For a few states, time is the inner loop, so that it is vectorised."""
+        if len(jax.tree.leaves(self.points)[0]) > FEW_STATES:
+            return over_steps(self.observation, model, series)
+
+        def column(x: PyTree) -> Factor:
+            return over_steps(lambda step: _observed(step, x), model, series)
+
+        return jax.vmap(column, out_axes=1)(self.points)
+
+
+def _observed(step: Step, x: PyTree) -> Factor:
+    return Factor(step.log_observation(x), step.observation(x)._mass(step.y))
 
 
 class Chain(NamedTuple):
@@ -92,7 +107,7 @@ class Chain(NamedTuple):
         return Chain(
             states.tabulate(Step.of(model, series, 0).initial()),
             transition if varies else transition(0),
-            over_steps(states.observation, model, series),
+            states.observations(model, series),
             series.is_real(jnp.arange(series.num_steps)),
         )
 

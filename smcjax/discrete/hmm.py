@@ -114,6 +114,8 @@ class HMM(Model):
                 f"row for each state, such as dist.Poisson([2.0, 9.0])."
             )
         super()._normalize()
+        if isinstance(self.transition_probs, list | tuple):
+            vars(self)["transition_probs"] = jnp.stack(self.transition_probs)
         shape = self.transition_probs.shape
         if len(shape) < 2 or shape[-1] != shape[-2] or at_step(self, 0).transition_probs.ndim != 2:
             raise ValueError(f"transition_probs has shape {shape}. Give a (K, K) matrix.")

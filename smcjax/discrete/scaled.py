@@ -14,56 +14,61 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul
-from smcjax.discrete.chain import Chain, Filtered, Smoothed
+from smcjax.core.types import take
+from smcjax.discrete.chain import FEW_STATES, Chain, Factor, Filtered, Smoothed
 
 Row: TypeAlias = Any
-_MOST_SCALARS, _MOST_FUSED = 4, 24
+_MOST_FUSED = 24
 _each = jax.tree.map
 
 
 class Forward(NamedTuple):
     """
     Attributes:
-        density: `(T, K)` the densities, divided by the largest of each step.
+        density: for each step, the densities divided by their largest.
         scale: `(T,)` the normaliser c, divided by the same.
     """
 
-    result: Filtered
+    increments: Array
+    predicted: Row
     transition: Array
-    density: Array
+    density: Row
     scale: Array
+
+    @property
+    def result(self) -> Filtered:
+        joint = _joined(_each(jnp.multiply, self.predicted, self.density))
+        return Filtered(self.increments, _joined(self.predicted), joint / self.scale[:, None])
 
 
 def forward(chain: Chain) -> Forward:
-    shift = _row_maxima(jax.lax.stop_gradient(chain.observation.log))
-    shift = jnp.where(shift == -jnp.inf, 0, shift)
-    density, transition = chain.observation.value(shift[:, None]), chain.transition.value()
-    least, onward = _least_scale(density), _times(transition)
+    shift, density = _densities(chain.observation)
+    transition = chain.transition.value()
+    least, onward = _least_scale(shift), _times(transition)
 
-    def advance(predicted: Row, density: Array) -> tuple[Row, Any]:
-        joint = _each(jnp.multiply, predicted, _split(density))
+    def advance(predicted: Row, density: Row) -> tuple[Row, Any]:
+        joint = _each(jnp.multiply, predicted, density)
         scale = jnp.maximum(_total(joint), least)
-        return _each(lambda p: p / scale, onward(joint)), (_joined(predicted), scale)
+        return _each(lambda p: p * (1 / scale), onward(joint)), (predicted, scale)
 
     predicted, scale = jax.lax.scan(advance, _split(chain.initial.value()), density)[1]
     increments = jnp.where(chain.real, jnp.log(scale) + shift, 0)
-    result = Filtered(increments, predicted, predicted * density / scale[:, None])
-    return Forward(result, transition, density, scale)
+    return Forward(increments, predicted, transition, density, scale)
 
 
 def backward(chain: Chain, passed: Forward) -> Smoothed:
     increments, predicted, filtered = passed.result
     back = _times(passed.transition.T)
 
-    def retreat(future: Row, row: tuple[Array, ...]) -> tuple[Row, Any]:
+    def retreat(future: Row, row: tuple[Row, Row, Array, Array]) -> tuple[Row, Any]:
         predicted, density, scale, is_real = row
-        ahead = _each(jnp.multiply, _split(density / scale), future)
-        probs = predicted * _joined(ahead)
-        total = jnp.where(is_real, jnp.sum(probs), 1)  # 1, but for rounding that adds up
-        kept = [jnp.where(is_real, a / total, 0) for a in (probs, _joined(ahead), _joined(future))]
+        ahead = _each(lambda g, b: g * (1 / scale) * b, density, future)
+        probs = _each(jnp.multiply, predicted, ahead)
+        total = jnp.where(is_real, _total(probs), 1)  # 1, but for rounding that adds up
+        kept = [jnp.where(is_real, _joined(a) * (1 / total), 0) for a in (probs, ahead, future)]
         return _each(lambda b: jnp.where(is_real, b, 1), back(ahead)), kept
 
-    rows = predicted, passed.density, passed.scale, chain.real
+    rows = passed.predicted, passed.density, passed.scale, chain.real
     last = _split(jnp.ones_like(predicted[0]))
     probs, ahead, future = jax.lax.scan(retreat, last, rows, reverse=True)[1]
     transition_slope = matmul(filtered[:-1].T, ahead[1:])
@@ -77,38 +82,38 @@ def is_exact(chain: Chain, passed: Forward) -> Array:
 
     A step that is NaN passes, since it would be NaN in logarithms too.
     """
-    _, transition, density, scale = jax.lax.stop_gradient(passed)
-    limits = jnp.finfo(density.dtype)
+    _, _, transition, density, scale = jax.lax.stop_gradient(passed)
+    limits = jnp.finfo(scale.dtype)
     dropped = 4 * len(transition) * limits.tiny  # the most, for each state, before rescaling
     smallest = jnp.min(jnp.where(chain.real & (scale >= 0), scale, jnp.inf))
 
     def is_lost_for_good() -> Array:
         onward = _times(transition)
 
-        def advance(lost: Row, row: tuple[Array, Array]) -> tuple[Row, Array]:
+        def advance(lost: Row, row: tuple[Row, Array]) -> tuple[Row, Array]:
             density, scale = row
-            lost = _each(lambda a, g: (a * g + dropped) / scale, onward(lost), _split(density))
+            lost = _each(lambda a, g: (a * g + dropped) / scale, onward(lost), density)
             return lost, _total(lost)
 
-        _, share = jax.lax.scan(advance, _split(jnp.zeros_like(density[0])), (density, scale))
+        _, share = jax.lax.scan(advance, _split(jnp.zeros_like(transition[0])), (density, scale))
         return ~jnp.any(chain.real & (share > limits.eps))
 
     # If every move is likely enough, each state is refilled by far more than it can have lost.
     is_refilled = ~(dropped / smallest > limits.eps * jnp.min(transition))
     is_safe = jax.lax.cond(_in_all(is_refilled), lambda: jnp.asarray(True), is_lost_for_good)
-    return _in_all(is_safe & (smallest > _least_scale(density)))
+    return _in_all(is_safe & (smallest > _least_scale(scale)))
 
 
-# A `Row` is a vector over the states. A few are held as separate scalars, which stay in registers
-# from step to step and, under `vmap`, vectorise over the batch.
+# A `Row` has the states on its last axis. A few states are held as a tuple of separate arrays,
+# which vectorise over time and stay in registers from step to step.
 
 
 def _split(vector: Array) -> Row:
-    return tuple(vector) if len(vector) <= _MOST_SCALARS else vector
+    return tuple(vector) if len(vector) <= FEW_STATES else vector
 
 
 def _joined(row: Row) -> Array:
-    return jnp.stack(row) if isinstance(row, tuple) else row
+    return jnp.stack(row, axis=-1) if isinstance(row, tuple) else row
 
 
 def _total(row: Row) -> Array:
@@ -117,7 +122,7 @@ def _total(row: Row) -> Array:
 
 def _times(matrix: Array) -> Callable[[Row], Row]:
     """The function from a row to `row @ matrix`, in the form that was fastest at each size."""
-    if len(matrix) <= _MOST_SCALARS:
+    if len(matrix) <= FEW_STATES:
         columns = [tuple(column) for column in matrix.T]
         return lambda row: tuple(_total(_each(jnp.multiply, row, column)) for column in columns)
     if len(matrix) <= _MOST_FUSED:
@@ -125,11 +130,19 @@ def _times(matrix: Array) -> Callable[[Row], Row]:
     return lambda row: jnp.matmul(row, matrix, precision="highest")
 
 
-def _row_maxima(table: Array) -> Array:
-    """XLA's own reduction is slow along a short axis."""
-    if table.shape[1] <= _MOST_SCALARS:
-        return functools.reduce(jnp.maximum, [table[:, k] for k in range(table.shape[1])])
-    return jnp.max(table, axis=1)
+def _densities(observation: Factor) -> tuple[Array, Row]:
+    """Each step's largest log-density, and the densities relative to it."""
+    size = observation.log.shape[1]
+    if size > FEW_STATES:
+        shift = _finite(jnp.max(observation.log, axis=1))
+        return shift, observation.value(shift[:, None])
+    columns = [take(observation, (..., k)) for k in range(size)]
+    shift = _finite(functools.reduce(jnp.maximum, [column.log for column in columns]))
+    return shift, tuple(column.value(shift) for column in columns)
+
+
+def _finite(shift: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.where(shift == -jnp.inf, 0, shift))
 
 
 def _least_scale(like: Array) -> float:

@@ -110,6 +110,12 @@ def test_the_stationary_distribution_balances_the_flows(transition):
     assert_allclose(normal_hmm(None, transition, [0, 1]).stationary_probs, expected, rtol=1e-3)
 
 
+def test_the_transition_may_be_a_list_of_rows():
+    assert_array_equal(
+        sticky().replace(transition_probs=list(np.eye(2))).transition_probs, np.eye(2)
+    )
+
+
 score = jax.jit(jax.grad(smc.log_likelihood))
 
 
