@@ -225,4 +225,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_machine()
     for name in sys.argv[1:] or PARTS:
+        jax.clear_caches()
         PARTS[name]()

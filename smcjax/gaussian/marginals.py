@@ -57,11 +57,6 @@ class GaussianMarginals(Marginals):
     cov: Array
     layout: Layout = static()
 
-    @staticmethod
-    def of(mean: Array, cov: Array, like: PyTree) -> "GaussianMarginals":
-        """`like` holds arrays or `ShapeDtypeStruct`s with the shapes of one step's pytree."""
-        return GaussianMarginals(flat_mean=mean, cov=cov, layout=Layout.of(like))
-
     def _leading(self) -> int:
         return self.flat_mean.ndim - 1
 

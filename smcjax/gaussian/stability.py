@@ -9,7 +9,7 @@ from smcjax.core.types import PyTree, epsilon
 from smcjax.gaussian.system import Affine
 from smcjax.gaussian.update import predict, predict_cov, weigh
 
-_MOST_RICCATI_STEPS = 1_000_000
+_MOST_RICCATI_STEPS, _PATIENCE = 1_000_000, 100
 
 
 def twice(move: Affine) -> Affine:
@@ -30,17 +30,22 @@ def steady_state_gain(move: Affine, seen: Affine) -> Array:
     """The limit of the filter's gain. NaN if its covariance does not settle."""
 
     def advance(carry: PyTree) -> PyTree:
-        count, cov, _, _ = carry
+        count, cov, _, least, patience = carry
         new = weigh(cov, seen.matrix, seen.cov, jnp.ones(len(seen.cov), bool))
         following = predict_cov(new.cov, move.matrix, move.cov)
-        scale = jnp.sqrt(jnp.diag(following))
-        is_moving = jnp.any(jnp.abs(following - cov) > 8 * epsilon() * jnp.outer(scale, scale))
-        return count + 1, following, matmul(new.loading.T, new.whitener), is_moving
+        scale = jnp.sqrt(jnp.abs(jnp.diag(following)))
+        change = jnp.where(following == cov, 0, jnp.abs(following - cov) / scale / scale[:, None])
+        # Rounding can keep it cycling for ever, so it has settled when the changes stop shrinking.
+        is_done = (change.max() >= least) & (change.max() < epsilon() ** 0.5)
+        patience = jnp.where(is_done, patience - 1, _PATIENCE)
+        gain = matmul(new.loading.T, new.whitener)
+        return count + 1, following, gain, jnp.fmin(least, change.max()), patience
 
     # A start of full rank leads to the stable solution, even for a mode that no noise reaches.
     spread = move.cov + jnp.eye(len(move.cov)) * jnp.where(move.cov.any(), jnp.trace(move.cov), 1)
-    first = jnp.asarray(0), spread, seen.matrix.T, jnp.asarray(True)
-    _, cov, gain, is_moving = jax.lax.while_loop(
-        lambda c: c[3] & (c[0] < _MOST_RICCATI_STEPS), advance, first
+    _, cov, gain, _, patience = jax.lax.while_loop(
+        lambda carry: (carry[4] > 0) & (carry[0] < _MOST_RICCATI_STEPS),
+        advance,
+        (0, spread, seen.matrix.T, jnp.inf, _PATIENCE),
     )
-    return jnp.where(is_moving | ~jnp.isfinite(cov).all(), jnp.nan, gain)
+    return jnp.where((patience > 0) | ~jnp.isfinite(cov).all(), jnp.nan, gain)

@@ -21,14 +21,22 @@ def test_the_stationary_moments_solve_their_equations(radius):
     )
 
 
+@pytest.mark.parametrize("rank", [None, 1])
 @pytest.mark.parametrize("seed", range(20))
-def test_the_steady_gain_solves_the_riccati_equation(seed):
+def test_the_steady_gain_solves_the_riccati_equation(seed, rank):
     rng = np.random.default_rng(seed)
-    model = random_model(rng, 2, transition_matrix=1.5 * rng.normal(size=(2, 2)))
+    model = random_model(rng, 2, rank=rank, transition_matrix=1.5 * rng.normal(size=(2, 2)))
     names = "transition_matrix", "observation_matrix", "transition_cov", "observation_cov"
     f, h, q, r = (np.array(getattr(model, name)) for name in names)
     cov = linalg.solve_discrete_are(f.T, h.T, q, r)
     assert_allclose(model.steady_state_gain, linalg.solve(h @ cov @ h.T + r, h @ cov).T, rtol=1e-6)
+
+
+def test_a_moving_average_is_in_the_end_known_exactly():
+    changes = {"transition_matrix": np.eye(2, k=1), "observation_matrix": [[1, 0]]}
+    changes |= {"transition_cov": np.outer([1, 0.6], [1, 0.6]), "observation_cov": 0}
+    model = random_model(np.random.default_rng(0), 2, 1, **changes)
+    assert_allclose(model.steady_state_gain, [[1], [0.6]])
 
 
 def test_an_unstable_state_that_is_never_seen_has_no_steady_gain():
