@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax.core.chart import Fixed, Held
 from smcjax.core.checks import check_model
+from smcjax.core.leaves import named_leaves, with_leaves
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.series import Panel, Series
@@ -93,4 +95,9 @@ def starting_points(model: Any, series: Series, held: Held) -> list[Model]:
     return [_restore(held, check_model(one), model) for one in model.starting_points(y, inputs)]
 
 
-_restore = jax.jit(Held.restore)
+@jax.jit
+def _restore(held: Held, new: Model, old: Model) -> Model:
+    """Held entries can break the constraint of a new array, which then stays as it was."""
+    pairs = zip(named_leaves(held.restore(new, old)), jax.tree.leaves(old), strict=True)
+    kept = [jnp.where(a.constraint.holds(a.value, jnp), a.value, b) for a, b in pairs]
+    return with_leaves(old, kept)

@@ -77,6 +77,17 @@ def test_awkward_data_gives_valid_starts(y):
         assert start.noise_var > 0 and abs(start.ma[0]) < 1
 
 
+def test_a_held_coefficient_leaves_a_stationary_start():
+    """The regression gives about (1.5, -0.7), and (1.5, 0) is explosive."""
+    y = signal.lfilter([1], [1, -1.5, 0.7], np.random.default_rng(0).normal(size=60))
+    fit = smc.fit(AR(ar=[0, 0]), y, fixed={"mean": True, "ar": np.array([False, True])})
+    assert fit.converged and fit.model.ar[1] == 0
+    # The score of an AR(1) with a stationary start.
+    ar, variance = float(fit.model.ar[0]), float(fit.model.noise_var)
+    score = (ar * y[0] ** 2 + (y[1:] - ar * y[:-1]) @ y[:-1]) / variance - ar / (1 - ar**2)
+    assert abs(score) < 1e-2
+
+
 def test_inputs_need_a_coefficient_each():
     with pytest.raises(ValueError, match="takes no inputs"):
         smc.filter(AR(), [1, 2], inputs=[1, 2])
