@@ -37,6 +37,7 @@ class Cloud(NamedTuple):
         ess: their effective sample size.
         ancestors: `(N,)` indices into the cloud before.
         log_guide: `(N,)` log p, over the cloud before.
+        is_resampled: whether the ancestors are draws from p.
         increment: the step's term of the log-likelihood.
     """
 
@@ -45,6 +46,7 @@ class Cloud(NamedTuple):
     ess: Array
     ancestors: Array
     log_guide: Array
+    is_resampled: Array
     increment: Array
 
 
@@ -78,7 +80,8 @@ class Filter:
             held = reference and reference._replace(state=take(reference.state, t))
             new = self.advance(cloud, Step.of(model, series, t), key, held)
             if cloud is not None and series.length is not None:
-                still = Cloud(*cloud[:3], self._own_indices, cloud.log_weights, jnp.zeros(()))
+                no = jnp.asarray(False)
+                still = Cloud(*cloud[:3], self._own_indices, cloud.log_weights, no, jnp.zeros(()))
                 new = select(series.is_real(t), new, still)
             return new, keep(new)
 
@@ -91,10 +94,11 @@ class Filter:
         """One step. `cloud` is `None` at the first, and `key` is the same at all."""
         keys = step_keys(key, step.t)
         ancestors, log_guide, previous = self._own_indices, self._uniform, None
-        carried = log_guide
+        carried, is_due = log_guide, jnp.asarray(False)
         if cloud is not None:
             log_guide, ess = self._guide(cloud, step, keys[0])
-            ancestors, carried = self._select(cloud, log_guide, ess, keys[1])
+            is_due = (ess < self.threshold * self.size) | (self.threshold >= 1)
+            ancestors, carried = self._select(cloud, log_guide, is_due, keys[1])
             previous = take(cloud.particles, ancestors)
         x, log_gain = self.proposal.move_all(
             step, previous, keys[2], self.size, reference is not None
@@ -111,7 +115,9 @@ class Filter:
         log_weights, ess, increment = normalize(log_weights)
         if not self.proposal.looks_ahead:
             increment = jnp.where(step.is_gap & jnp.isfinite(increment), 0, increment)
-        return Cloud(x, log_weights, ess, ancestors, log_guide, increment)
+        return Cloud(
+            x, log_weights, ess, ancestors, log_guide, is_due & (not self.marginal), increment
+        )
 
     @property
     def _own_indices(self) -> Array:
@@ -135,7 +141,7 @@ class Filter:
         return normalize(jnp.log(mixed))[:2]
 
     def _select(
-        self, cloud: Cloud, log_guide: Array, ess: Array, key: Array
+        self, cloud: Cloud, log_guide: Array, is_due: Array, key: Array
     ) -> tuple[Array, Array]:
         """The ancestors, and the weights that they pass on."""
 
@@ -147,7 +153,6 @@ class Filter:
 
         if self.threshold >= 1 or self.marginal:
             return resample()
-        is_due = ess < self.threshold * self.size
         return jax.lax.cond(is_due, resample, lambda: (self._own_indices, cloud.log_weights))
 
     def _marginalize(

@@ -20,53 +20,55 @@ from smcjax.core.traits import traits
 from smcjax.core.types import PyTree, take
 from smcjax.gaussian.marginals import flatten
 
-TILE = 128
+_PAIRS_A_TILE, _FEWEST_ROWS = 2**19, 128
+_FLOOR = -1e30  # stands for log 0, since a guard on each row's peak would halve the speed
 
 
 class Kernel(NamedTuple):
     """`logits` maps R states to the `(R, N)` logarithms of B's numerators."""
 
     logits: Callable[[PyTree], Array]
+    size: int
 
     @staticmethod
     def of(step: Step, previous: PyTree, log_weights: Array) -> "Kernel":
         """For the model's transition, by the tuned path if it is Gaussian."""
         if traits(step).transition.is_gaussian:
-            return Kernel(_gaussian_logits(step, previous, log_weights))
+            return Kernel(_gaussian_logits(step, previous, log_weights), len(log_weights))
         return Kernel.of_density(step.log_transition, previous, log_weights)
 
     @staticmethod
     def of_density(
         log_density: Callable[[PyTree, PyTree], Array], previous: PyTree, log_weights: Array
     ) -> "Kernel":
-        return Kernel(lambda x: on_pairs(log_density, previous, x) + log_weights)
+        return Kernel(
+            lambda x: jnp.maximum(on_pairs(log_density, previous, x) + log_weights, _FLOOR),
+            len(log_weights),
+        )
 
     def rows(self, x: PyTree) -> tuple[Array, Array]:
         """The numerators divided by each row's largest, and the logarithm of that."""
         logits = self.logits(x)
-        peak = jnp.max(logits, axis=1)
-        peak = jnp.where(peak == -jnp.inf, 0, peak)
-        return jnp.exp(logits - peak[:, None]), peak
+        peak = jnp.max(logits, axis=1, keepdims=True)
+        return jnp.exp(logits - peak), peak[:, 0]
 
     def log_totals(self, x: PyTree) -> Array:
         """The logarithm of each row's denominator."""
 
         def of_tile(x: PyTree) -> Array:
             rows, peak = self.rows(x)
-            return jnp.log(rows.sum(axis=1)) + peak
+            return _unfloored(jnp.log(rows.sum(axis=1)) + peak)
 
-        return _map_tiles(of_tile, x)
+        return self._map_tiles(of_tile, x)
 
     def pull_back(self, x: PyTree, values: Array) -> Array:
         """`values @ B`, for `(K, N)` values."""
 
         def of_tile(x: PyTree, values: Array) -> Array:
             rows, _ = self.rows(x)
-            totals = rows.sum(axis=1)
-            shares = values.T / jnp.where(totals == 0, 1, totals)
-            return jnp.matmul(shares, rows, precision="highest")
+            return jnp.matmul(values.T / rows.sum(axis=1), rows, precision="highest")
 
-        return _sum_tiles(of_tile, x, values.T)
+        return self._sum_tiles(of_tile, x, values.T)
 
     def expect(
         self,
@@ -80,12 +82,11 @@ class Kernel(NamedTuple):
         @jax.checkpoint
         def of_tile(x: PyTree, weights: Array) -> PyTree:
             rows, _ = self.rows(x)
-            totals = rows.sum(axis=1)
-            joint = rows * (weights / jnp.where(totals == 0, 1, totals))[:, None]
+            joint = rows * (weights / rows.sum(axis=1))[:, None]
             sums = jax.vmap(weighted_sum)(joint, on_pairs(function, previous, x))
             return jax.tree.map(lambda a: a.sum(axis=0), sums)
 
-        return _sum_tiles(of_tile, x, weights)
+        return self._sum_tiles(of_tile, x, weights)
 
     def average(
         self, function: Callable[[PyTree, PyTree], PyTree], previous: PyTree, x: PyTree
@@ -94,11 +95,10 @@ class Kernel(NamedTuple):
 
         def of_tile(x: PyTree) -> PyTree:
             rows, _ = self.rows(x)
-            totals = rows.sum(axis=1, keepdims=True)
-            shares = rows / jnp.where(totals == 0, 1, totals)
+            shares = rows / rows.sum(axis=1, keepdims=True)
             return jax.vmap(weighted_sum)(shares, on_pairs(function, previous, x))
 
-        return _map_tiles(of_tile, x)
+        return self._map_tiles(of_tile, x)
 
     def sample(self, x: PyTree, key: Array) -> Array:
         """One column for each row. A block of columns is drawn first, which avoids a long sum."""
@@ -112,16 +112,42 @@ class Kernel(NamedTuple):
             block = _invert(blocks.sum(axis=2), uniforms[:, 0])
             return width * block + _invert(blocks[jnp.arange(len(rows)), block], uniforms[:, 1])
 
-        return _map_tiles(of_tile, x, jax.random.uniform(key, (count(x), 2)))
+        return self._map_tiles(of_tile, x, jax.random.uniform(key, (count(x), 2)))
 
     def best(self, x: PyTree) -> tuple[Array, Array]:
         """The largest logit of each row, and its column."""
 
         def of_tile(x: PyTree) -> tuple[Array, Array]:
             logits = self.logits(x)
-            return logits.max(axis=1), logits.argmax(axis=1).astype(jnp.int32)
+            return _unfloored(logits.max(axis=1)), logits.argmax(axis=1).astype(jnp.int32)
 
-        return _map_tiles(of_tile, x)
+        return self._map_tiles(of_tile, x)
+
+    def _tiles(self, rows: PyTree, mode: str) -> PyTree:
+        size = count(rows)
+        number = max(-(-size // max(_PAIRS_A_TILE // self.size, _FEWEST_ROWS)), min(size, 2))
+
+        def cut(a: Array) -> Array:
+            padded = jnp.pad(a, [(0, -size % number)] + [(0, 0)] * (a.ndim - 1), mode)
+            return padded.reshape(number, -1, *a.shape[1:])
+
+        return jax.tree.map(cut, rows)
+
+    def _map_tiles(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+        results = jax.lax.map(lambda tile: function(*tile), self._tiles(rows, "edge"))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: count(rows)], results)
+
+    def _sum_tiles(
+        self, function: Callable[[PyTree, Array], PyTree], x: PyTree, weights: Array
+    ) -> PyTree:
+        """The last tile is filled up with rows of weight 0."""
+
+        def add(total: PyTree, tile: tuple[PyTree, Array]) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.add, total, function(*tile)), None
+
+        tiles = self._tiles(x, "edge"), self._tiles(weights, "constant")
+        shapes = jax.eval_shape(function, *take(tiles, 0))
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), tiles)[0]
 
 
 def count(cloud: PyTree) -> int:
@@ -144,7 +170,7 @@ def _gaussian_logits(step: Step, previous: PyTree, log_weights: Array) -> Callab
 
     axis = None if traits(step).transition.has_fixed_noise else 0
     means, whiten, constant = jax.vmap(prepare, out_axes=(0, axis, axis))(previous)
-    offsets = log_weights + constant
+    offsets = jnp.maximum(log_weights + constant, _FLOOR)
     origin = means[jnp.argmax(log_weights)]  # a large common level would cost digits
     if axis == 0:
         return lambda x: (
@@ -162,35 +188,12 @@ def _gaussian_logits(step: Step, previous: PyTree, log_weights: Array) -> Callab
     return logits
 
 
+def _unfloored(logs: Array) -> Array:
+    return jnp.where(logs < _FLOOR / 2, -jnp.inf, logs)
+
+
 def _invert(weights: Array, uniforms: Array) -> Array:
     """For each row, the first column of positive weight that passes this share of the total."""
     totals = jnp.where(weights > 0, jnp.cumsum(weights, axis=1), 0)
     reached = (weights > 0) & (totals >= (uniforms * totals.max(axis=1))[:, None])
     return jnp.argmax(reached, axis=1).astype(jnp.int32)
-
-
-def _tiles(rows: PyTree, mode: str) -> PyTree:
-    size = count(rows)
-    number = -(-size // TILE)
-
-    def cut(a: Array) -> Array:
-        padded = jnp.pad(a, [(0, -size % number)] + [(0, 0)] * (a.ndim - 1), mode)
-        return padded.reshape(number, -1, *a.shape[1:])
-
-    return jax.tree.map(cut, rows)
-
-
-def _map_tiles(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
-    results = jax.lax.map(lambda tile: function(*tile), _tiles(rows, "edge"))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: count(rows)], results)
-
-
-def _sum_tiles(function: Callable[[PyTree, Array], PyTree], x: PyTree, weights: Array) -> PyTree:
-    """The last tile is filled up with rows of weight 0."""
-
-    def add(total: PyTree, tile: tuple[PyTree, Array]) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, function(*tile)), None
-
-    tiles = _tiles(x, "edge"), _tiles(weights, "constant")
-    shapes = jax.eval_shape(function, *take(tiles, 0))
-    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), tiles)[0]

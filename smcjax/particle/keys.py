@@ -26,6 +26,15 @@ def particle_keys(key: Array, size: int) -> Array:
     return _counted(key, jnp.arange(size), word=1)
 
 
+def cheap_uniforms(key: Array, rows: int, size: int) -> Array:
+    """Independent rows of (a + m b) mod 1, whose entries are independent in pairs.
+
+    An average over a row has the mean and variance that independent draws would give it.
+    """
+    start, stride = jax.random.bits(key, (2, rows, 1), jnp.uint32)
+    return ((start + stride * jnp.arange(size, dtype=jnp.uint32)) >> 8).astype(float) * 2.0**-24
+
+
 def _counted(key: Array, counts: Array, word: int) -> Array:
     offsets = jnp.where(jnp.arange(2) == word, counts.astype(jnp.uint32)[:, None], 0)
     return jax.random.wrap_key_data(jax.random.key_data(key) + offsets, impl=_THREEFRY)

@@ -14,34 +14,33 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
-from smcjax.core.types import PyTree, append, prepend, select, take
+from smcjax.core.types import PyTree, append, select, take
 from smcjax.particle.bounds import log_transition_bound
 from smcjax.particle.filter import Cloud
-from smcjax.particle.kernel import TILE, Kernel
-from smcjax.particle.keys import step_keys
+from smcjax.particle.kernel import Kernel
+from smcjax.particle.keys import cheap_uniforms, step_keys
 from smcjax.particle.proposals import product
-from smcjax.particle.resampling import by_strata, multinomial
+from smcjax.particle.resampling import multinomial
 
 _METROPOLIS_STEPS = 2
-_MOST_TRIES = 64
+_MOST_TRIES, _FALLBACK_ROWS = 64, 32
 
 
 class Link(NamedTuple):
-    """What a sampler sees: M states `x`, their ancestors in the filter, and the cloud before."""
+    """What a sampler sees: two consecutive clouds, and M states `x` of the later with ancestors."""
 
     step: Step
+    before: Cloud
+    now: Cloud
     x: PyTree
     ancestors: Array
-    previous: PyTree
-    log_weights: Array
-    log_guide: Array
 
     def log_transition(self, index: Array) -> Array:
         """log f(x[m] | previous[index[m]])."""
-        return jax.vmap(self.step.log_transition)(take(self.previous, index), self.x)
+        return jax.vmap(self.step.log_transition)(take(self.before.particles, index), self.x)
 
     def kernel(self) -> Kernel:
-        return Kernel.of(self.step, self.previous, self.log_weights)
+        return Kernel.of(self.step, self.before.particles, self.before.log_weights)
 
 
 Sampler = Callable[[Link, Array], Array]
@@ -61,15 +60,16 @@ def mcmc(link: Link, keys: Array) -> Array:
     """Independent Metropolis steps, in O(M + N).
 
     The filter's own ancestor is already a draw from the kernel (Dau and Chopin), so the steps need
-    not mix. They only have to part paths that have met.
+    not mix. They only have to part paths that have met. They propose the ancestor of any particle,
+    since those are already a weighted sample of the cloud before.
     """
-    size = len(link.ancestors)
-    uniforms = jax.random.uniform(keys[0], (2 * _METROPOLIS_STEPS * size + 1,))
-    places, levels = uniforms[1:].reshape(2, _METROPOLIS_STEPS, size)
-    table = by_strata(uniforms[0], jnp.exp(link.log_guide))
-    candidates = prepend(link.ancestors, table[(places * len(table)).astype(jnp.int32)])
-    merits = jax.vmap(link.log_transition)(candidates)
-    merits += (link.log_weights - link.log_guide)[candidates]
+    uniforms = cheap_uniforms(keys[0], 2 * _METROPOLIS_STEPS, len(link.ancestors))
+    places, levels = uniforms.reshape(2, _METROPOLIS_STEPS, -1)
+    now, log_weights = link.now, link.before.log_weights
+    pool = jnp.where(now.is_resampled, now.ancestors, jnp.arange(len(log_weights), dtype=jnp.int32))
+    log_weights = jnp.where(now.is_resampled, product(log_weights, -now.log_guide), log_weights)
+    candidates = [link.ancestors, *pool[(places * len(pool)).astype(jnp.int32)]]
+    merits = [link.log_transition(index) + log_weights[index] for index in candidates]
     index, merit = candidates[0], merits[0]
     for k, level in enumerate(levels, start=1):
         accepted = jnp.log(level) < merits[k] - merit
@@ -83,8 +83,8 @@ def rejection(link: Link, keys: Array) -> Array:
     Trying stops early once one tile of the fallback can finish the rest. A draw that breaks the
     bound sends every path to the fallback.
     """
-    size, weights = len(link.ancestors), jnp.exp(link.log_weights)
-    bound, width = log_transition_bound(link.step, link.previous), min(size, TILE // 4)
+    size, weights = len(link.ancestors), jnp.exp(link.before.log_weights)
+    bound, width = log_transition_bound(link.step, link.before.particles), min(size, _FALLBACK_ROWS)
     try_key, exact_key = keys[0], keys[1]
 
     def attempt(carry: PyTree) -> PyTree:
@@ -124,8 +124,7 @@ def sample(
     def retreat(index: Array, t: Array) -> tuple[Array, Array]:
         now, before = take(history, t), take(history, t - 1)
         x, ancestors = take((now.particles, now.ancestors), index)
-        step = Step.of(model, series, t)
-        link = Link(step, x, ancestors, before.particles, before.log_weights, now.log_guide)
+        link = Link(Step.of(model, series, t), before, now, x, ancestors)
         index = jnp.where(series.is_real(t), sampler(link, step_keys(key, t)), index)
         return index, index
 
@@ -141,14 +140,14 @@ def carry(
 
     `"pairwise"` sums over every j. A sampler averages two draws, which is PaRIS.
     """
-    link = Link(step, new.particles, new.ancestors, old.particles, old.log_weights, new.log_guide)
+    link = Link(step, old, new, new.particles, new.ancestors)
     if name == "pairwise":
         return link.kernel().average(
-            lambda row, x: function(*row, x), (values, link.previous), link.x
+            lambda row, x: function(*row, x), (values, old.particles), link.x
         )
     keys = jax.random.split(jax.random.fold_in(key, step.t), (1 if name == "genealogy" else 2, 2))
     drawn = jax.vmap(lambda keys: SAMPLERS[name](link, keys))(keys)
-    terms = jax.vmap(lambda j: jax.vmap(function)(*take((values, link.previous), j), link.x))(drawn)
+    terms = jax.vmap(lambda j: jax.vmap(function)(*take((values, old.particles), j), link.x))(drawn)
     return jax.tree.map(lambda a: a.mean(axis=0), terms)
 
 

@@ -30,7 +30,7 @@ def multinomial(key: Array, weights: Array, count: int | None = None) -> Array:
 def residual(key: Array, weights: Array) -> Array:
     """The whole part of each expected count, and independent draws for the rest."""
     expected = len(weights) * weights / weights.sum()
-    reached = jnp.cumsum(jnp.floor(expected).astype(jnp.int32))
+    reached = _cumsum(jnp.floor(expected).astype(jnp.int32))
     is_sure = jnp.arange(len(weights)) < reached[-1]
     return jnp.where(is_sure, _indices(reached), multinomial(key, expected % 1))
 
@@ -53,11 +53,20 @@ def by_strata(offsets: Array, weights: Array) -> Array:
 def _running_total(weights: Array) -> Array:
     is_double = weights.dtype == jnp.float64
     scale, integer = (2.0**52, jnp.int64) if is_double else (2.0**30, jnp.int32)
-    return jnp.cumsum((weights * (scale / weights.sum()) + 0.5).astype(integer))
+    return _cumsum((weights * (scale / weights.sum()) + 0.5).astype(integer))
 
 
 def _indices(reached: Array) -> Array:
     """From the running total of each particle's offspring, to each offspring's particle."""
-    return jnp.cumsum(
-        jnp.zeros_like(reached).at[reached].add(1, mode="drop", indices_are_sorted=True)
-    )
+    return _cumsum(jnp.zeros_like(reached).at[reached].add(1, mode="drop", indices_are_sorted=True))
+
+
+def _cumsum(values: Array) -> Array:
+    """On a CPU a plain loop is several times as fast as the parallel algorithm."""
+
+    def in_order(values: Array) -> Array:
+        return jax.lax.scan(lambda total, v: 2 * (total + v,), jnp.zeros((), values.dtype), values)[
+            1
+        ]
+
+    return jax.lax.platform_dependent(values, cpu=in_order, default=jnp.cumsum)

@@ -268,7 +268,9 @@ def _backward(model: Model, series: Series, history: Cloud, key: Array, count: i
             return seen(t - 1, particle).plus(*move.pull_back(psi))
 
         table = jax.vmap(jax.vmap(ahead, (None, 0)), (0, None))(view.all, cloud.particles)
-        index = Kernel(lambda rows: jax.vmap(logits)(*rows)).sample(later, step_keys(key, t)[0])
+        index = Kernel(lambda rows: jax.vmap(logits)(*rows), len(cloud.log_weights)).sample(
+            later, step_keys(key, t)[0]
+        )
         chosen = take(cloud.particles, index)
         new = select(series.is_real(t), (chosen.regime, jax.vmap(extend)(chosen, *later)), later)
         return new, new[0]

@@ -11,7 +11,6 @@ from smcjax import dist
 from smcjax.core.series import Series
 from smcjax.particle import conditional, smoothers
 from smcjax.particle.filter import Filter, Reference
-from smcjax.particle.kernel import TILE
 from smcjax.particle.proposals import Proposal
 from tests import reference
 from tests.examples import Drifting, Jumps, NoisyAR, assert_mean, dense, enumerated, noisy_ar_series
@@ -48,7 +47,8 @@ def plain_log_density(kind, previous, x):
 
 @pytest.mark.parametrize("kind", ["student", "fixed", "varying"])
 def test_joint_and_marginal_weights_equal_a_double_loop(kind):
-    size, model, series = TILE + 13, Plane(kind=kind), Series(jnp.array([0.5, -1.0, 2.0]))
+    """The 141 rows make two tiles of 71, so one row is padding."""
+    size, model, series = 141, Plane(kind=kind), Series(jnp.array([0.5, -1.0, 2.0]))
 
     @jax.jit
     def run():
