@@ -39,10 +39,10 @@ def trial(case, seed, verbose):
 def study(name, precision, keys, verbose):
     with jax.enable_x64(precision == "float64"):
         rows = np.array([trial(cases.case(name), seed, verbose) for seed in range(keys)])
-    converged, shortfall, errors_off, value_off, seconds = rows.T
+    converged, shortfall, errors_off, value_off, _ = rows.T
     good = (converged == 1) & (shortfall <= 0.05) & (errors_off <= 0.15) & (value_off <= 0.3)
     worst = float(shortfall.max()), f"{errors_off.max():.0%}", float(value_off.max())
-    return name, precision, int(converged.sum()), int(good.sum()), *worst, float(np.median(seconds))
+    return name, precision, int(converged.sum()), int(good.sum()), *worst
 
 
 if __name__ == "__main__":
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     print_machine()
     header = "case", "precision", "converged", "all within bounds", "worst shortfall"
     print_table(
-        (*header, "worst error of a standard error", "of the log-likelihood", "median seconds"),
+        (*header, "worst error of a standard error", "of the log-likelihood"),
         [
             study(n, p, options.keys, options.verbose)
             for n in options.names

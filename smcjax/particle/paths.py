@@ -14,7 +14,7 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
-from smcjax.core.types import PyTree, append, select, take
+from smcjax.core.types import PyTree, append, take
 from smcjax.particle.bounds import log_transition_bound
 from smcjax.particle.filter import Cloud
 from smcjax.particle.kernel import Kernel
@@ -22,7 +22,6 @@ from smcjax.particle.keys import cheap_uniforms, step_keys
 from smcjax.particle.proposals import product
 from smcjax.particle.resampling import multinomial
 
-_METROPOLIS_STEPS = 2
 _MOST_TRIES, _FALLBACK_ROWS = 64, 32
 
 
@@ -57,24 +56,19 @@ def backward(link: Link, keys: Array) -> Array:
 
 
 def mcmc(link: Link, keys: Array) -> Array:
-    """Independent Metropolis steps, in O(M + N).
+    """One Metropolis step, in O(M).
 
-    The filter's own ancestor is already a draw from the kernel (Dau and Chopin), so the steps need
-    not mix. They only have to part paths that have met. They propose the ancestor of any particle,
+    The filter's own ancestor is already a draw from the kernel (Dau and Chopin), so the step need
+    not mix. It only has to part paths that have met. It proposes the ancestor of any particle,
     since those are already a weighted sample of the cloud before.
     """
-    uniforms = cheap_uniforms(keys[0], 2 * _METROPOLIS_STEPS, len(link.ancestors))
-    places, levels = uniforms.reshape(2, _METROPOLIS_STEPS, -1)
+    place, level = cheap_uniforms(keys[0], 2, len(link.ancestors))
     now, log_weights = link.now, link.before.log_weights
-    pool = jnp.where(now.is_resampled, now.ancestors, jnp.arange(len(log_weights), dtype=jnp.int32))
+    particle = (place * len(log_weights)).astype(jnp.int32)
+    candidate = jnp.where(now.is_resampled, now.ancestors[particle], particle)
     log_weights = jnp.where(now.is_resampled, product(log_weights, -now.log_guide), log_weights)
-    candidates = [link.ancestors, *pool[(places * len(pool)).astype(jnp.int32)]]
-    merits = [link.log_transition(index) + log_weights[index] for index in candidates]
-    index, merit = candidates[0], merits[0]
-    for k, level in enumerate(levels, start=1):
-        accepted = jnp.log(level) < merits[k] - merit
-        index, merit = select(accepted, (candidates[k], merits[k]), (index, merit))
-    return index
+    new, old = (link.log_transition(j) + log_weights[j] for j in (candidate, link.ancestors))
+    return jnp.where(jnp.log(level) < new - old, candidate, link.ancestors)
 
 
 def rejection(link: Link, keys: Array) -> Array:
