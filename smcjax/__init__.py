@@ -1,6 +1,6 @@
 """Learn state-space models from time series, in JAX."""
 
-from smcjax import datasets, dist, models
+from smcjax import datasets, dist, models, symbolic
 from smcjax.core.chart import unconstrain
 from smcjax.core.constraints import covariance, interval, positive, simplex
 from smcjax.core.model import Model
@@ -70,5 +70,6 @@ __all__ = [
     "simulate",
     "smooth",
     "static",
+    "symbolic",
     "unconstrain",
 ]
