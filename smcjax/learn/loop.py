@@ -22,7 +22,7 @@ from smcjax.learn.state import FitState, fit_step, start
 from smcjax.learn.verdict import Verdict
 
 _CLOSE, _CLOSE_IN_NOISE = 1e-3, 0.05  # nats, for where EM or optax has come to rest
-_HEADROOM = 3  # more particles mean compiling again, so ask for plenty at once
+_HEADROOM = 4  # more particles mean compiling again, so ask for plenty at once
 
 
 @dataclasses.dataclass

@@ -208,7 +208,10 @@ def _locate(whole: Spectrum, memory: Memory, rounding: Array, tolerance: float |
 def _locate_in_noise(
     evidence: Evidence, whole: Spectrum, inner: Spectrum, memory: Memory, value: Array, aim: float
 ) -> _Position:
-    """A noisy likelihood also biases the score, so its error is held down too."""
+    """A noisy likelihood also biases the score, so its error is held down too.
+
+    A few runs give a rough variance, so both stopping and asking for more take a margin.
+    """
     count, variances = evidence.num_runs, evidence.log_likelihood_variances
     blur = jnp.max(inner.error / jnp.maximum(jnp.abs(inner.curvature), _FLAT))
     shortfalls = (
@@ -221,12 +224,13 @@ def _locate_in_noise(
     patience = jnp.minimum(memory.patience + unpaid, _FEWEST_RUNS)
     return _Position(
         is_far=(whole.gain > jnp.maximum(aim / 4, 3 * whole.noise)) & (count >= patience),
-        is_known=(count == MOST_RUNS) | ((count >= _FEWEST_RUNS) & (excess <= 1)),
+        is_known=(count == MOST_RUNS) | ((count >= _FEWEST_RUNS) & (excess * (1 + 6 / count) <= 1)),
         is_adequate=(whole.noise < max(_WORST_NOISE, aim))
         & (blur < _WORST_CURVATURE_ERROR)
         & (count * variances.max() < _WORST_RUN_VARIANCE),
-        # A few runs give a rough variance, so allow for its being too high.
-        shortage=jnp.where(count < _FEWEST_RUNS, 0, excess * count / MOST_RUNS / (1 + 8 / count)),
+        shortage=jnp.where(
+            count < _FEWEST_RUNS, 0, excess * count / MOST_RUNS / (1 + (12 / count) ** 2)
+        ),
         patience=patience,
     )
 
