@@ -12,7 +12,7 @@ from smcjax.core.distribution import Support
 from smcjax.core.linalg import LOG_2PI
 from smcjax.core.record import param
 from smcjax.core.types import Parameter
-from smcjax.dist.elementwise import Elementwise, safe_log
+from smcjax.dist.elementwise import Elementwise, log_beta, safe_log
 
 _NOT_NEGATIVE = Support("not negative", low=0)
 
@@ -60,7 +60,7 @@ class StudentT(Elementwise, kw_only=False):
 
     def _log_density(self, x: Array) -> Array:
         squared = ((x - self.loc) / self.scale) ** 2
-        constant = special.betaln(0.5, self.df / 2) + jnp.log(self.df) / 2 + jnp.log(self.scale)
+        constant = log_beta(0.5, self.df / 2) + jnp.log(self.df) / 2 + jnp.log(self.scale)
         return -(self.df + 1) / 2 * jnp.log1p(squared / self.df) - constant
 
     def _valid(self) -> Array:

@@ -13,7 +13,7 @@ from smcjax.core.constraints import nonnegative, positive, probability, simplex
 from smcjax.core.distribution import MOST_OUTCOMES, Support
 from smcjax.core.record import param
 from smcjax.core.types import Parameter
-from smcjax.dist.elementwise import Elementwise, safe_log, times
+from smcjax.dist.elementwise import Elementwise, log_beta, safe_log, times
 
 
 class _Whole(Elementwise):
@@ -164,7 +164,7 @@ class NegativeBinomial(_Whole, kw_only=False):
 
     def _log_mass(self, k: Array) -> Array:
         r, ratio = self.concentration, self.mean / self.concentration
-        ways = -special.betaln(r, k + 1) - jnp.log(r + k)
+        ways = -log_beta(r, k + 1) - jnp.log(r + k)
         mass = ways + times(k, safe_log(ratio)) - (r + k) * jnp.log1p(ratio)
         return jnp.where(self.mean == jnp.inf, -jnp.inf, mass)
 

@@ -5,9 +5,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import as_parameter
+
+_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
 
 
 class Numeric(Distribution):
@@ -71,6 +74,19 @@ def _safe_log_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     divisor = jnp.where(x == 0, 1, x)
     size = jax.lax.stop_gradient(divisor)
     return safe_log(x), jnp.where(x == 0, 0, change) / (divisor / size) / size
+
+
+def log_beta(a: Array | float, b: Array) -> Array:
+    """log B(a, b), without cancellation if one is large. JAX 0.10's `betaln` is off by 1e-6."""
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+
+    def remainder(x: Array) -> Array:
+        return sum((c * (1 / x) ** (2 * n + 1) for n, c in enumerate(_STIRLING)), jnp.zeros(()))
+
+    x = jnp.where(large < 10, 10, large)
+    series = small - (x - 0.5) * jnp.log1p(small / x) - small * jnp.log(small + x)
+    series += remainder(x) - remainder(small + x)
+    return gammaln(small) + jnp.where(large < 10, gammaln(large) - gammaln(a + b), series)
 
 
 def times(count: Array, log_value: Array) -> Array:

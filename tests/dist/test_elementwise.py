@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from smcjax import dist
+from smcjax.dist.elementwise import log_beta
 
 DRAWS = 20_000
 REALS, COUNTS = np.array([-30, -1, 0.25, 0.5, 1, 2.5, 40]), np.array([-1, 0, 1, 1.5, 2, 7, 40])
@@ -108,6 +109,13 @@ def test_the_density_is_right_at_the_ends_of_the_arguments(d, x, oracle):
     each = jax.jit(jax.vmap(lambda d, x: d.log_prob(x)))
     d = jax.tree.map(lambda a: np.broadcast_to(a, 3), d)
     assert_allclose(each(d, np.array(x, float)), log_density(oracle, x), rtol=1e-10, atol=1e-12)
+
+
+def test_log_beta_and_its_curvature_equal_scipys_on_both_sides_of_the_series():
+    a, b = np.array([0.5, 2, 9.99, 10, 12, 1e-3, 40]), np.array([1, 2, 3, 0.5, 12, 50, 7])
+    both = jax.jit(jax.vmap(lambda a, b: (log_beta(a, b), jax.grad(jax.grad(log_beta))(a, b))))
+    curvature = special.polygamma(1, a) - special.polygamma(1, a + b)
+    assert_allclose(both(a, b), [special.betaln(a, b), curvature], rtol=1e-11)
 
 
 def test_extreme_logits_lose_nothing():
