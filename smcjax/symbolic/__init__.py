@@ -4,6 +4,7 @@ from smcjax.symbolic.automata import Automaton, Transducer
 from smcjax.symbolic.dimension import box_dimension
 from smcjax.symbolic.ekf import EKF
 from smcjax.symbolic.elman import Elman
+from smcjax.symbolic.hidden_markov import HiddenMarkov
 from smcjax.symbolic.machines import FractalMachine, NeuralMachine
 from smcjax.symbolic.markov import Markov, VariableMarkov
 from smcjax.symbolic.predictor import Predictor
@@ -19,6 +20,7 @@ __all__ = [
     "Automaton",
     "Elman",
     "FractalMachine",
+    "HiddenMarkov",
     "Markov",
     "NeuralMachine",
     "Predictor",

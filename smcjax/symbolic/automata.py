@@ -9,6 +9,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count
 from smcjax.core.record import static
+from smcjax.core.types import prepend
 from smcjax.symbolic.checks import as_strings, as_symbols, as_training
 from smcjax.symbolic.clustering import assign
 from smcjax.symbolic.predictor import (
@@ -123,7 +124,7 @@ class Transducer(Automaton):
         """`(T,)` the symbols written. Under `jit`, -1 from an unknown symbol on."""
         symbols = as_symbols(symbols, self.num_symbols)
         after = self.states(symbols)
-        before = jnp.concatenate([self.initial_state()[None], after[:-1]])
+        before = prepend(self.initial_state(), after[:-1])
         return jnp.where(after < 0, -1, self.outputs[before, symbols])
 
     def _normalize(self) -> None:

@@ -18,8 +18,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from smcjax.core.types import PyTree
-from smcjax.gaussian.update import predict, update
-from smcjax.symbolic.checks import PADDING, check_positive
+from smcjax.gaussian.update import update
+from smcjax.symbolic.checks import check_positive
 from smcjax.symbolic.training import Network, Trainer, chain_rule, initial_sensitivity
 
 
@@ -27,18 +27,16 @@ from smcjax.symbolic.training import Network, Trainer, chain_rule, initial_sensi
 class EKF(Trainer):
     """An extended Kalman filter on the weights, which updates them at every symbol.
 
-    For N weights and A symbols, it takes O(N²) memory and O(N² A + N³ / `window`) time a symbol.
+    For N weights and A symbols, it takes O(N²) memory and O(N² A) time a symbol.
 
     Attributes:
         initial_variance: of each weight around its starting value.
         drift_variance: what each weight's variance gains for each symbol read.
-        window: the symbols between two prediction steps, each of which adds their drift at once.
         num_epochs: passes over the sequence. The covariance crosses them.
     """
 
     initial_variance: float = 0.1
     drift_variance: float = 1e-5
-    window: int = 100
     num_epochs: int = 2
 
     def __post_init__(self) -> None:
@@ -47,7 +45,7 @@ class EKF(Trainer):
         check_positive("drift_variance", self.drift_variance, or_zero=True)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _train(self, network: Network, windows: Array) -> Network:
+    def _train(self, network: Network, symbols: Array) -> Network:
         weights, rebuild = ravel_pytree(network)
         identity = jnp.eye(len(weights), dtype=weights.dtype)
         noise = jnp.eye(network.num_symbols, dtype=weights.dtype)
@@ -56,20 +54,14 @@ class EKF(Trainer):
             mean, cov, memory = carry
             log_probs, slope = chain_rule(lambda net, x: net.readout(x), rebuild(mean), *memory)
             root = jnp.exp(log_probs / 2)
-            residual = jnp.where(jnp.arange(len(root)) == symbol, 1 / root, 0) - root
-            y = jnp.where(symbol == PADDING, jnp.nan, residual)
+            y = jnp.where(jnp.arange(len(root)) == symbol, 1 / root, 0) - root
             change, cov, _ = update(jnp.zeros_like(mean), cov, root[:, None] * slope, 0.0, noise, y)
             mean += change
             memory = chain_rule(lambda net, x: net.update(x, symbol), rebuild(mean), *memory)
-            return (mean, cov, memory), None
-
-        def step(carry: PyTree, window: Array) -> tuple[PyTree, None]:
-            (mean, cov, memory), _ = jax.lax.scan(observe, carry, window)
-            drift = self.drift_variance * jnp.sum(window != PADDING, dtype=cov.dtype)
-            return (*predict(mean, cov, identity, 0.0, drift * identity), memory), None
+            return (mean, cov + self.drift_variance * identity, memory), None
 
         def epoch(_: Array, belief: PyTree) -> PyTree:
-            return jax.lax.scan(step, (*belief, initial_sensitivity(network)), windows)[0][:2]
+            return jax.lax.scan(observe, (*belief, initial_sensitivity(network)), symbols)[0][:2]
 
         prior = weights, float(self.initial_variance) * identity
         return rebuild(jax.lax.fori_loop(0, self.num_epochs, epoch, prior)[0])

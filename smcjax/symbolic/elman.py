@@ -16,7 +16,7 @@ from smcjax.core.linalg import matmul
 from smcjax.symbolic.checks import as_training, check_positive
 from smcjax.symbolic.predictor import Predictor
 from smcjax.symbolic.sequences import host_generator
-from smcjax.symbolic.training import BPTT, Trainer, train
+from smcjax.symbolic.training import BPTT, Trainer, check_finite
 
 
 class Elman(Predictor):
@@ -81,7 +81,8 @@ class Elman(Predictor):
             raise TypeError(
                 f"trainer is {trainer!r}. Pass symbolic.BPTT(), symbolic.RTRL() or symbolic.EKF()."
             )
-        return train(trainer, self, as_training(symbols, self.num_symbols))
+        symbols = jnp.asarray(as_training(symbols, self.num_symbols))
+        return check_finite(trainer._train(self, symbols))
 
     def contraction_bound(self) -> Array:
         """‖W‖₂: one symbol multiplies the distance between two states by at most this.

@@ -16,7 +16,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count, check_key
 from smcjax.core.record import Record, static
-from smcjax.core.types import is_concrete, is_float, select
+from smcjax.core.types import append, blank_unless, is_concrete, select
 from smcjax.symbolic.checks import PADDING, as_symbols, check_positive
 
 
@@ -149,7 +149,7 @@ def trajectory(model: Predictor, symbols: Array) -> Array:
     last, earlier = jax.lax.scan(
         lambda x, s: (read(model, x, s), x), model.initial_state(), symbols
     )
-    return jnp.concatenate([earlier, last[None]])
+    return append(earlier, last)
 
 
 trajectories = jax.jit(jax.vmap(trajectory, (None, 0)))
@@ -168,7 +168,7 @@ def _after(model: Predictor, past: Array) -> Array:
 def _blank_from_unknown(rows: Array, symbols: Array, past: Array) -> Array:
     t = jnp.arange(len(symbols))
     known = (t < jnp.where(symbols < 0, t, len(t)).min()) & (past >= 0).all()
-    return select(known, rows, jnp.asarray(jnp.nan if is_float(rows) else -1, rows.dtype))
+    return blank_unless(known, rows)
 
 
 @jax.jit

@@ -42,15 +42,12 @@ _RTRL_OPTIMIZER = optax.adam(0.001)
 class Trainer:
     """A way to train. Subclasses are hashable, and equal ones share a compiled program."""
 
-    window: int
     num_epochs: int
 
     def __post_init__(self) -> None:
-        check_count("window", self.window)
         check_count("num_epochs", self.num_epochs)
 
-    def _train(self, network: Network, windows: Array) -> Network:
-        """Train on the rows of `windows` in turn. The last may end in `PADDING`."""
+    def _train(self, network: Network, symbols: Array) -> Network:
         raise NotImplementedError
 
 
@@ -59,13 +56,19 @@ class _Descent(Trainer):
     """One step of an optimiser for each window, on its summed loss over the window's width."""
 
     optimizer: optax.GradientTransformation
+    window: int
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_count("window", self.window)
         check_optimizer(self.optimizer)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _train(self, network: Network, windows: Array) -> Network:
+    def _train(self, network: Network, symbols: Array) -> Network:
+        width = min(self.window, len(symbols))
+        padded = jnp.pad(symbols, (0, -len(symbols) % width), constant_values=PADDING)
+        windows = padded.reshape(-1, width)
+
         def step(carry: PyTree, window: Array) -> tuple[PyTree, None]:
             network, moments, memory = carry
             gradient, memory = self._gradient(network, memory, window)
@@ -142,12 +145,6 @@ class RTRL(_Descent):
 
         (total, memory), _ = jax.lax.scan(step, (jnp.zeros_like(weights), memory), window)
         return rebuild(total), memory
-
-
-def train(trainer: Trainer, network: Network, symbols: np.ndarray) -> Network:
-    width = min(trainer.window, len(symbols))
-    padded = np.pad(symbols, (0, -len(symbols) % width), constant_values=PADDING)
-    return check_finite(trainer._train(network, jnp.asarray(padded.reshape(-1, width))))
 
 
 def check_optimizer(optimizer: Any) -> None:

@@ -82,8 +82,8 @@ def test_the_ekf_equals_an_information_filter_with_the_fisher_information(networ
         fisher = slope.T @ (np.diag(p) - np.outer(p, p)) @ slope
         cov = np.linalg.inv(np.linalg.inv(cov) + fisher)
         history.append(history[-1] + cov @ slope.T @ (np.eye(3)[symbol] - p))
-        cov += 0.05 * np.eye(47) * (t % 5 == 4)
-    trainer = EKF(initial_variance=0.5, drift_variance=0.01, window=5, num_epochs=1)
+        cov += 0.01 * np.eye(47)
+    trainer = EKF(initial_variance=0.5, drift_variance=0.01, num_epochs=1)
     np.testing.assert_allclose(flat(network.fit(SYMBOLS[:12], trainer=trainer)), history[-1])
 
 

@@ -19,7 +19,7 @@ def untrained():
 
 @pytest.fixture(scope="module")
 def parity(untrained):
-    return untrained.fit(STRINGS, LABELS)
+    return untrained.fit(STRINGS, LABELS, num_epochs=300)
 
 
 def test_a_network_learns_an_odd_number_of_twos(parity):
@@ -35,7 +35,7 @@ def test_its_extracted_automaton_is_right_on_strings_of_length_1000(parity):
 
 def test_a_language_of_four_states_is_extracted_too(untrained):
     """Tomita's fourth language: never three 1s in a row."""
-    recognizer = untrained.fit(STRINGS, ["111" not in text for text in TEXTS])
+    recognizer = untrained.fit(STRINGS, ["111" not in text for text in TEXTS], num_epochs=300)
     automaton = recognizer.extract_automaton(STRINGS, key=KEY)
     assert automaton.transitions.tolist() == [[1, 0], [2, 0], [3, 0], [3, 3]]
     assert automaton.accepting.tolist() == [True, True, True, False]
