@@ -167,7 +167,8 @@ def weighted_points(state: FilterState) -> WeightedPoints:
     if not isinstance(state._marginals, WeightedPoints):
         raise ValueError(
             f"Forward smoothing needs particles or a discrete state, which "
-            f"{type(state._method).__name__} does not give. Use method=smc.Particles()."
+            f"{type(state._method).__name__} does not give. "
+            f'Use method=smc.Particles(proposal="bootstrap"), or "optimal".'
         )
     return state._marginals
 

@@ -5,8 +5,10 @@ spacing: for a Gaussian of standard deviation σ it is 2 exp(-2π²σ² / spacin
 """
 
 import dataclasses
+import functools
 import math
 import numbers
+import warnings
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -15,17 +17,19 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_count
-from smcjax.core.marginals import WeightedPoints
+from smcjax.core.marginals import Marginals, WeightedPoints
 from smcjax.core.model import Model
 from smcjax.core.series import Series, over_series
 from smcjax.core.steps import Step, describe_shapes, signature
 from smcjax.core.tracing import by_shape
-from smcjax.core.types import PyTree, is_float
+from smcjax.core.traits import example_step, traits
+from smcjax.core.types import PyTree, epsilon, is_concrete, is_float
 from smcjax.discrete import passes
 from smcjax.discrete.chain import States
-from smcjax.discrete.engine import OnStates
+from smcjax.discrete.engine import Belief, OnStates
 
 _NEGLIGIBLE = 1e-4  # of a density's peak: for a Gaussian, 4.3 standard deviations out
+_LARGEST_CHANGE = 0.01  # nats
 _NARROWEST_POSTERIOR = 0.8  # in spacings
 
 
@@ -133,7 +137,30 @@ class Grid(OnStates):
                 "At some step the likelihood is zero or undefined on the grid. Check that the grid "
                 "covers the state, and holds only values that the state can take."
             )
-        return coarse
+        return coarse or self._unconverged(model, series)
+
+    def stream_marginals(self, belief: Belief) -> Marginals:
+        if is_concrete(belief):
+            log_probs = np.asarray(belief.log_probs)
+            if log_probs[[0, -1]].max() > log_probs.max() + math.log(_NEGLIGIBLE):
+                warnings.warn(
+                    "The state has reached the grid's edge. Widen the grid.", stacklevel=4
+                )
+        return super().stream_marginals(belief)
+
+    def _unconverged(self, model: Model, series: Series) -> str | None:
+        """Widths say enough only of a Gaussian. A kink or a heavy tail needs a finer grid."""
+        if traits(example_step(model, series.one().inputs)).transition.is_gaussian:
+            return None
+        finer = dataclasses.replace(self, num_points=3 * self.num_points // 2)
+        with jax.ensure_compile_time_eval():
+            own, better = map(float, _log_likelihoods((self, finer), model, series))
+        if not abs(own - better) > max(_LARGEST_CHANGE, 20 * epsilon() * abs(own)):
+            return None
+        return (
+            f"Half as many points again change the log-likelihood by {better - own:.2g}, so the "
+            f"grid is too coarse for the transition's shape. Raise num_points, or narrow the grid."
+        )
 
 
 @by_shape
@@ -141,6 +168,13 @@ def _has_densities(model: Model, series: Series) -> bool:
     step = Step.of(model, series.one(), 0)
     x = step.initial().sample(jax.random.key(0))
     return step.initial()._has_density() and step.transition(x)._has_density()
+
+
+@jax.jit
+def _log_likelihoods(grids: tuple[Grid, ...], model: Model, series: Series) -> list[Array]:
+    return [
+        over_series(functools.partial(g.log_likelihood, model), series, None).sum() for g in grids
+    ]
 
 
 @jax.jit

@@ -6,7 +6,8 @@ An engine gives terms l[m](θ), the log-densities of M posterior draws. Then
     information  = -mean ∇²l - covariance ∇l    (Louis's identity)
 
 A deterministic engine has a single term, its log-likelihood, and these are its derivatives.
-A random one is run several times at the same model, and the scatter measures the noise.
+A random one is run several times at the same model. The scatter measures the noise, and completes
+the covariance.
 """
 
 from collections.abc import Callable
@@ -149,7 +150,14 @@ class Evidence(NamedTuple):
 
     @property
     def information(self) -> Array:
-        return self.mean(self.runs.information)
+        """Draws that coalesce vary little within a run. The rest shows between the runs."""
+        within = self.mean(self.runs.information)
+        if len(self.runs.score) == 1:
+            return within
+        unexpected = self._scatter / jnp.maximum(self.num_runs - 1, 1) - self.mean(
+            self.runs.score_variance
+        )
+        return within - jnp.where(self.num_runs > 1, unexpected, 0)
 
     @property
     def log_likelihood(self) -> Array:
@@ -166,9 +174,12 @@ class Evidence(NamedTuple):
     @property
     def score_variance(self) -> Array:
         """Of the mean score. The draws' own spread, doubled, counts as one more run's scatter."""
+        return (self._scatter + 2 * self.mean(self.runs.score_variance)) / self.num_runs**2
+
+    @property
+    def _scatter(self) -> Array:
         spread = self._only_made(self.runs.score - self.score, 0)
-        scatter = matmul(spread.T, spread) + 2 * self.mean(self.runs.score_variance)
-        return scatter / self.num_runs**2
+        return matmul(spread.T, spread)
 
     def _only_made(self, values: Array, otherwise: float) -> Array:
         made = jnp.arange(len(values)) < self.num_runs
@@ -213,8 +224,9 @@ class Spectrum(NamedTuple):
             # A variance from M draws has a relative error of √(2 / M), which stands in at first.
             expected = 2 * runs.num_draws[0] * along_axes(evidence.mean(runs.score_variance)) ** 2
             scatter = evidence.error_variance(jax.vmap(along_axes)(runs.information))
-            error += jnp.sqrt(jnp.maximum(scatter, expected / evidence.num_runs))
             slope_variance = along_axes(evidence.score_variance)
+            between = 2 * evidence.num_runs * slope_variance**2
+            error += jnp.sqrt(jnp.maximum(scatter, expected / evidence.num_runs) + between)
         return Spectrum(axes, vectors, curvature, error, matmul(axes.T, score), slope_variance)
 
     @property

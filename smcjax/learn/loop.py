@@ -22,6 +22,7 @@ from smcjax.learn.state import FitState, fit_step, start
 from smcjax.learn.verdict import Verdict
 
 _CLOSE, _CLOSE_IN_NOISE = 1e-3, 0.05  # nats, for where EM or optax has come to rest
+_MOST_CHECKED = 20  # beyond, a noisy check can cost far more than the fit
 _HEADROOM = 4  # more particles mean compiling again, so ask for plenty at once
 
 
@@ -130,17 +131,17 @@ def _unfinished(state: FitState, found: Verdict, trace: list[tuple[float, Model]
 def _assess(state: FitState, trace: list[tuple[float, Model]]) -> tuple[Ending | None, float]:
     """Small moves prove nothing, so find the maximum by Newton steps and see how far it is."""
     objective = state._objective.replace(method=state._objective.method.for_assessment())
-    if not is_small(objective, state.model):
+    is_large = objective.method.is_random and objective.num_coordinates(state.model) > _MOST_CHECKED
+    if is_large or not is_small(objective, state.model):
         return _unfinished(state, verdict.UNVERIFIED, trace), np.nan
     best = run(start(Newton(), objective, state.model, state._key), Newton.max_iterations, False)
     if best.verdict is verdict.INTERRUPTED:
         raise KeyboardInterrupt
     if best.findings is None or not best.verdict.has_errors:
-        unknown = (
-            best.verdict if best.findings else verdict.judge(Outcome.STALLED, None, state.model)
-        )
-        return _unfinished(state, unknown, trace), np.nan
+        return _unfinished(state, best.verdict, trace), np.nan
     if objective.method.is_random:
+        if best.verdict.status != "converged":  # no quadratic measures the way to an edge or ridge
+            return dataclasses.replace(best, state=state, trace=trace), 0.0
         gain = float(_distance(objective, best.model, state.model, best.findings.information))
     else:
         gain = float(_value(objective, best.model) - _value(objective, state.model))

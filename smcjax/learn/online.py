@@ -115,6 +115,8 @@ def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | N
     method, row, held = objective.method, objective.series, objective.held
     filter = streams.advance(model, streams.before_any(method, key), row)
     step = streams.step_of(model, jnp.asarray(0), row)
+    if method.is_random:
+        streams.weighted_points(filter)
     sums, initial, solved = None, None, ()
     if isinstance(optimizer, EM):
         cloud = streams.weighted_points(filter)

@@ -13,7 +13,7 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import signature
-from smcjax.core.types import PyTree, take
+from smcjax.core.types import PyTree, blank_unless, take
 from smcjax.particle import paths
 from smcjax.particle.filter import Cloud, Filter, Reference, without_dead
 
@@ -47,10 +47,13 @@ def sample(
 
     def advance(carry: tuple[Reference, PyTree], row: tuple[Array, Array]) -> tuple[PyTree, None]:
         reference, _ = sweep(filter, model, series, carry[0], row[1])
+        path = blank_unless(
+            reference.is_set & (carry[0].is_set | (num_sweeps == 0)), reference.state
+        )
         place = jnp.maximum(row[0] - num_sweeps, 0)
         return (
             reference,
-            jax.tree.map(lambda a, x: a.at[place].set(x), carry[1], reference.state),
+            jax.tree.map(lambda a, x: a.at[place].set(x), carry[1], path),
         ), None
 
     def run(key: Array) -> PyTree:

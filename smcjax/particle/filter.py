@@ -175,7 +175,7 @@ class Filter:
         kernel = Kernel.of(step, cloud.particles, cloud.log_weights)
         rows, _ = kernel.rows(jax.tree.map(lambda a: a[None], x))
         ancestor = multinomial(key, rows[0], 1)[0]
-        carried = self._uniform[-1] + (cloud.log_weights - log_guide)[ancestor]
+        carried = self._uniform[-1] + (cloud.log_weights - log_guide)[ancestor] + 0 * rows.sum()
         return (
             x,
             ancestor,

@@ -29,7 +29,7 @@ _MOST_TRIES, _METROPOLIS_STEPS = 24, 8
 
 
 def sample(model: Model, series: Series, history: Cloud, key: Array, count: int) -> PyTree:
-    """`count` paths, with leaves `(T, count, ...)`. They are NaN once a bound proves false."""
+    """`count` paths, with leaves `(T, count, ...)`. NaN if a bound is false or a density NaN."""
 
     def retreat(later: PyTree, t: Array, is_first: bool = False) -> tuple[PyTree, PyTree]:
         is_last = (t + 1 >= series.num_steps) | ~series.is_real(t + 1)
@@ -91,7 +91,10 @@ def sample(model: Model, series: Series, history: Cloud, key: Array, count: int)
             lambda c: (c[0] < _MOST_TRIES) & c[2].any() & jnp.isfinite(bound), attempt, first
         )
         x = select(pending, jax.lax.cond(pending.any(), metropolis, lambda: x), x)
-        return x, (x, series.is_real(t) & (highest > bound + 1e-3 * (1 + jnp.abs(bound))))
+        is_broken = (highest > bound + 1e-3 * (1 + jnp.abs(bound))) | jnp.isnan(
+            log_fit(x, later)
+        ).any()
+        return x, (x, series.is_real(t) & is_broken)
 
     start = take(history.particles, (-1, jnp.zeros(count, int)))
     second, rest = jax.lax.scan(retreat, start, jnp.arange(1, series.num_steps), reverse=True)

@@ -101,7 +101,7 @@ class Kernel(NamedTuple):
         return self._map_tiles(of_tile, x)
 
     def sample(self, x: PyTree, key: Array) -> Array:
-        """One column for each row. A block of columns is drawn first, which avoids a long sum."""
+        """A column for each row, or -1 if it is NaN. Drawing a block first avoids a long sum."""
 
         def of_tile(x: PyTree, uniforms: Array) -> Array:
             rows, _ = self.rows(x)
@@ -110,7 +110,8 @@ class Kernel(NamedTuple):
                 len(rows), -1, width
             )
             block = _invert(blocks.sum(axis=2), uniforms[:, 0])
-            return width * block + _invert(blocks[jnp.arange(len(rows)), block], uniforms[:, 1])
+            column = width * block + _invert(blocks[jnp.arange(len(rows)), block], uniforms[:, 1])
+            return jnp.where(jnp.isnan(rows.sum(axis=1)), -1, column)
 
         return self._map_tiles(of_tile, x, jax.random.uniform(key, (count(x), 2)))
 

@@ -42,10 +42,11 @@ def _is_singular(model: Model, series: Series) -> Array:
     return is_finite & ~jnp.isfinite(move.log_prob(x))
 
 
-def check_memory(model: Model, series: Series, size: int) -> None:
+def check_memory(model: Model, series: Series, size: int, with_covariances: bool = False) -> None:
     """Raise if every step's particles cannot be kept."""
     state = jax.tree.leaves(signature(model, series.one().inputs).state)
     each = sum(a.size * a.dtype.itemsize for a in state) + 2 * jnp.result_type(float).itemsize + 4
+    each += with_covariances * sum(a.size for a in state) ** 2 * jnp.result_type(float).itemsize
     steps = series.total_steps
     needed, available = _COPIES * steps * size * each, memory_size()
     if needed > available:

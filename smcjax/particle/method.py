@@ -94,6 +94,7 @@ class Particles(Expecting):
     lag: int = 20
     num_sweeps: int = 20
     _automatic: int = dataclasses.field(default=_FOR_ONE_CALL, init=False, repr=False)
+    _skips_trial: bool = dataclasses.field(default=False, init=False, repr=False)
 
     is_random: ClassVar[bool] = True
 
@@ -160,31 +161,32 @@ class Particles(Expecting):
             )
 
     def for_fitting(self, model: Model, series: Series) -> Self:
-        method, step = self, example_step(model, series.one().inputs)
-        if choice.names(self.proposal, step)[0] == "laplace" and is_concrete((model, series)):
-            is_plain = over_series(lambda one, _: choice.is_log_concave(model, one), series, None)
-            if np.all(is_plain):  # no trial will run, so do not compile one
-                method = dataclasses.replace(self, proposal="laplace")
-        return method._with_automatic(_FOR_FITTING)
+        name, _ = choice.names(self.proposal, example_step(model, series.one().inputs))
+        is_plain = name == "laplace" and is_concrete((model, series))
+        if is_plain:  # then no trial will run, so do not compile one
+            is_plain = bool(
+                np.all(over_series(lambda one, _: choice.is_log_concave(model, one), series, None))
+            )
+        return self._with(_automatic=_FOR_FITTING, _skips_trial=is_plain)
 
-    def for_assessment(self) -> "Particles":
-        if self.smoother != "conditional":
-            return self
-        return dataclasses.replace(self, num_particles=None, smoother="auto")._with_automatic(
-            _FOR_FITTING
+    def for_assessment(self) -> Self:
+        return (
+            self._with(num_particles=None, smoother="auto")
+            if self.smoother == "conditional"
+            else self
         )
 
-    def for_states(self, model: Model, series: Series) -> "Particles":
-        method, size = self, min(max(self.size, _FOR_ONE_CALL), _largest(series))
+    def for_states(self, model: Model, series: Series) -> Self:
+        method = self._with(_automatic=max(self.size, min(_FOR_ONE_CALL, _largest(series))))
         if self.smoother == "auto" and limits.lacks_density(model, series):
-            method = dataclasses.replace(self, smoother="fixed-lag")
-        elif self.smoother == "auto" and (self.num_particles or size) > _MOST_FOR_PAIRWISE:
-            method = dataclasses.replace(self, smoother="mcmc")
-        return method._with_automatic(max(size, self.size))
+            return method._with(smoother="fixed-lag")
+        if self.smoother == "auto" and method.size > _MOST_FOR_PAIRWISE:
+            return method._with(smoother="mcmc")
+        return method
 
     def stronger(self, series: Series, factor: float) -> Self | None:
         size = min(2 ** math.ceil(math.log2(self.size * factor)), _largest(series))
-        return self._with_automatic(size) if size > self.size and not self.num_particles else None
+        return self._with(_automatic=size) if size > self.size and not self.num_particles else None
 
     def describe(self, variant: int, model: Model, series: Series) -> str:
         step = example_step(model, series.one().inputs)
@@ -231,6 +233,7 @@ class Particles(Expecting):
             raise ValueError(
                 'smoother="fixed-lag" gives no whole paths. Use "auto" or "genealogy".'
             )
+        limits.check_memory(model, series, num_paths)
         run = self._run(model, series, key, ahead=self._smooths_ahead)
         name = self.smoother if self.smoother in _DRAWING else "backward"
         drawn = self._paths(name, model, series, run, num_paths)
@@ -271,6 +274,7 @@ class Particles(Expecting):
 
     def e_step(self, model: Model, series: Series, key: Any) -> tuple[Array, Expectations]:
         run = self._run(model, series, key, ahead=self._smooths_ahead)
+        limits.check_memory(model, series, self.size, with_covariances=True)
         return run.log_likelihood, Expectations(self._smooth(model, series, run, True), model)
 
     def start_chain(self, model: Model, series: Series) -> PyTree:
@@ -334,9 +338,9 @@ class Particles(Expecting):
     def _smooths_ahead(self) -> bool:
         return self.smoother not in ("fixed-lag", "hurzeler-kunsch")
 
-    def _with_automatic(self, size: int) -> Self:
+    def _with(self, **changes: Any) -> Self:
         new = copy.copy(self)
-        vars(new)["_automatic"] = size
+        vars(new).update(changes)
         return new
 
     def _filter(self, proposal: Proposal) -> Filter:
@@ -345,7 +349,8 @@ class Particles(Expecting):
 
     def _choose(self, model: Model, series: Series, key: Array, ahead: bool) -> choice.Choice:
         options = self.size, self._needs_density, ahead
-        return choice.choose(self.proposal, model, series, _keys(key)[1], *options)
+        name = "laplace" if ahead and self._skips_trial else self.proposal
+        return choice.choose(name, model, series, _keys(key)[1], *options)
 
     def _run(self, model: Model, series: Series, key: Array, ahead: bool) -> Run:
         chosen = self._choose(model, series, key, ahead)

@@ -14,7 +14,7 @@ from jax import Array
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
-from smcjax.core.types import PyTree, append, take
+from smcjax.core.types import PyTree, append, blank_unless, take
 from smcjax.particle.bounds import log_transition_bound
 from smcjax.particle.filter import Cloud
 from smcjax.particle.kernel import Kernel
@@ -37,6 +37,11 @@ class Link(NamedTuple):
     def log_transition(self, index: Array) -> Array:
         """log f(x[m] | previous[index[m]])."""
         return jax.vmap(self.step.log_transition)(take(self.before.particles, index), self.x)
+
+    def draw(self, sampler: "Sampler", keys: Array) -> Array:
+        """At a step without noise, and so without a density, a state has only its own ancestor."""
+        drawn = sampler(self, keys)
+        return jnp.where(drawn < 0, self.ancestors, drawn)
 
     def kernel(self) -> Kernel:
         return Kernel.of(self.step, self.before.particles, self.before.log_weights)
@@ -119,7 +124,7 @@ def sample(
         now, before = take(history, t), take(history, t - 1)
         x, ancestors = take((now.particles, now.ancestors), index)
         link = Link(Step.of(model, series, t), before, now, x, ancestors)
-        index = jnp.where(series.is_real(t), sampler(link, step_keys(key, t)), index)
+        index = jnp.where(series.is_real(t), link.draw(sampler, step_keys(key, t)), index)
         return index, index
 
     last = multinomial(step_keys(key, 0)[0], jnp.exp(history.log_weights[-1]), count)
@@ -140,7 +145,7 @@ def carry(
             lambda row, x: function(*row, x), (values, old.particles), link.x
         )
     keys = jax.random.split(jax.random.fold_in(key, step.t), (1 if name == "genealogy" else 2, 2))
-    drawn = jax.vmap(lambda keys: SAMPLERS[name](link, keys))(keys)
+    drawn = jax.vmap(lambda keys: link.draw(SAMPLERS[name], keys))(keys)
     terms = jax.vmap(lambda j: jax.vmap(function)(*take((values, old.particles), j), link.x))(drawn)
     return jax.tree.map(lambda a: a.mean(axis=0), terms)
 
@@ -162,4 +167,4 @@ def viterbi(model: Model, series: Series, particles: PyTree) -> PyTree:
     best, origins = jax.lax.scan(advance, first, jnp.arange(1, series.num_steps))
     last = jnp.argmax(best).astype(jnp.int32)
     _, earlier = jax.lax.scan(lambda i, origin: 2 * (origin[i],), last, origins, reverse=True)
-    return jax.vmap(take)(particles, append(earlier, last))
+    return blank_unless(jnp.isfinite(best[last]), jax.vmap(take)(particles, append(earlier, last)))

@@ -112,7 +112,11 @@ def pairwise(model: Model, series: Series, history: Cloud, with_partners: bool =
             weights, partners = _with_partners(kernel, x, later)
         else:
             weights, partners = kernel.pull_back(x, later[None])[0], None
-        weights = jnp.where(series.is_real(t), weights / weights.sum(), later)
+        # At a step without noise, and so without a density, a state has only its own ancestor.
+        inherited = jnp.zeros_like(later).at[history.ancestors[t]].add(later)
+        weights = jnp.where(
+            series.is_real(t) & (weights.sum() > 0), weights / weights.sum(), inherited
+        )
         return weights, (weights, partners)
 
     last, steps = jnp.exp(history.log_weights[-1]), jnp.arange(1, series.num_steps)

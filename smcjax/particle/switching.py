@@ -10,7 +10,7 @@ Given a path, the Kalman engine gives the states, and the likelihood that the sc
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.tilt import Move, Quadratic, Tilted, expand_observation
 from smcjax.gaussian.update import predict, update, whitener
-from smcjax.particle import choice, paths, regimes, smoothers
+from smcjax.particle import choice, limits, paths, regimes, smoothers
 from smcjax.particle.filter import Cloud
 from smcjax.particle.kernel import Kernel
 from smcjax.particle.keys import step_keys
@@ -129,6 +129,9 @@ class RaoBlackwellized(Particles):
             )
         super().check(model, series)
 
+    def check_history(self, model: Model, series: Series) -> None:
+        limits.check_memory(model, series, self.size, with_covariances=True)
+
     def check_smoothing(self, model: Model, series: Series) -> None:
         """Singular noise is no obstacle."""
 
@@ -142,7 +145,7 @@ class RaoBlackwellized(Particles):
             return "the transition has no density"
         return None
 
-    def for_states(self, model: Model, series: Series) -> Particles:
+    def for_states(self, model: Model, series: Series) -> Self:
         return self
 
     def describe(self, variant: int, model: Model, series: Series) -> str:

@@ -228,3 +228,9 @@ def test_the_best_of_several_starts_is_kept(fit):
 def test_bad_arguments_name_the_remedy(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         smc.fit(NoisyAR(), Y, key=KEY, **{"method": KALMAN} | options)
+
+
+def test_the_predictions_of_a_fit_do_not_look_ahead():
+    state = smc.fit_init(NoisyAR(), Y, key=KEY)
+    method = state._objective.method.for_states(state.model, state._objective.series)
+    assert smc.filter(NoisyAR(), Y, key=KEY, method=method).proposal == "optimal"

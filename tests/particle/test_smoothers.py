@@ -250,3 +250,20 @@ def test_filtered_means_of_the_oil_series_match_quadrature(float32):
         np.sqrt(np.mean(((posterior.mean - exact["filtered_mean"]) / exact["filtered_sd"]) ** 2))
         < 0.06
     )
+
+
+def test_a_single_step_without_noise_passes_each_state_to_its_ancestor():
+    class Irregular(NoisyAR):
+        def transition(self, x, dt):
+            return dist.Normal(x, jnp.sqrt(dt))
+
+    options = {
+        "inputs": [1.0, 1, 1, 0, 1, 1],
+        "key": KEY,
+        "method": smc.Particles(2048, proposal="bootstrap"),
+    }
+    exact = smc.smooth(Irregular(), Y, inputs=options["inputs"], method=smc.Kalman())
+    paths = np.asarray(smc.sample_paths(Irregular(), Y, 1000, **options))
+    np.testing.assert_allclose(paths.std(axis=0), exact.std, rtol=0.15)
+    np.testing.assert_allclose(smc.smooth(Irregular(), Y, **options).mean, exact.mean, atol=0.15)
+    assert np.isnan(smc.most_likely_path(Irregular(), Y, **options)).all()
