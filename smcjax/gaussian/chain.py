@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.linalg import half_log_det, matmul, psd_cholesky, solve_lower, solve_upper
+from smcjax.core.linalg import half_log_det, matmul, psd_cholesky, solve_lower
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_steps

@@ -42,7 +42,9 @@ class Belief(NamedTuple):
 
 def spread(start: Coefficients, mean: Array, cov: Array, slopes: Array) -> Belief:
     """Integrate δ out of N(mean + slopes δ, cov)."""
-    flat = without_rounding(matmul(slopes, start.unknown), jnp.max(jnp.abs(slopes)))
+    flat = without_rounding(
+        matmul(slopes, start.unknown), jnp.abs(slopes).max(axis=1, keepdims=True)
+    )
     return Belief(mean + matmul(slopes, start.mean), cov + gram(matmul(slopes, start.root)), flat)
 
 

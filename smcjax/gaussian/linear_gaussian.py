@@ -17,7 +17,7 @@ from smcjax.gaussian import stability
 from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.system import Affine
 
-_SHAPES = {
+SHAPES = {
     "initial_mean": "D",
     "initial_cov": "DD",
     "transition_matrix": "DD",
@@ -155,13 +155,13 @@ class LinearGaussian(Model):
     def _normalize(self) -> None:
         values = vars(self)
         sizes: dict[str, int] = {}
-        for name, axes in _SHAPES.items():
+        for name, axes in SHAPES.items():
             if values[name] is not None:
                 array = jnp.asarray(
                     as_parameter(f"{type(self).__name__}.{name}", values[name]), float
                 )
                 values[name] = array.reshape((1,) * len(axes)) if array.ndim == 0 else array
-        for name in sorted(_SHAPES, key=lambda name: not name.endswith("n_matrix")):
+        for name in sorted(SHAPES, key=lambda name: not name.endswith("n_matrix")):
             if values[name] is not None:
                 _check_shape(name, values[name].shape, sizes)
         self._mark_diffuse(sizes["D"])
@@ -186,7 +186,7 @@ class LinearGaussian(Model):
 
 def _check_shape(name: str, shape: tuple[int, ...], sizes: dict[str, int]) -> None:
     """The first array with an axis sets its size."""
-    axes = _SHAPES[name]
+    axes = SHAPES[name]
     ranks = (len(axes),) if name.startswith("initial") else (len(axes), len(axes) + 1)
     if len(shape) not in ranks or any(
         sizes.setdefault(axis, n) != n for axis, n in zip(axes, shape[-len(axes) :], strict=True)

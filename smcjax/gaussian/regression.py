@@ -56,7 +56,9 @@ class Regression(NamedTuple):
     def observe(self, row: Array, target: Array) -> tuple["Regression", Array]:
         """With target = row · δ + N(0, 1). Also gives the rise in the residual sum of squares."""
         energy, index = self.energy + row**2, jnp.arange(len(row) + 1)
-        floor = jnp.sqrt(jnp.maximum(tolerance() ** 2 * energy, _FAINTEST_COLUMN**2 * energy.sum()))
+        floor = jnp.sqrt(
+            jnp.maximum((16 * epsilon()) ** 2 * energy, _FAINTEST_COLUMN**2 * energy.sum())
+        )
 
         def rotate(left: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
             k, kept = step

@@ -39,7 +39,7 @@ from smcjax.learn.objective import Objective, Optimizer
 from smcjax.streams import FilterState
 
 _WAIT = 50  # steps before the first move, so that the averages mean something
-_EM_DECAY, _NEWTON_DECAY = 0.6, 0.7
+_EM_DECAY, _NEWTON_DECAY = 0.6, 0.8
 _LONGEST_MOVE = 0.3  # in the standard deviations that one observation would leave
 
 

@@ -12,18 +12,10 @@ from smcjax.core.model import Model
 from smcjax.core.record import param
 from smcjax.core.types import Parameter, PyTree
 from smcjax.discrete.hmm import stationary_probs
+from smcjax.gaussian.linear_gaussian import SHAPES
 from smcjax.particle.method import Particles
 
-_SHAPES = {
-    "initial_mean": "D",
-    "initial_cov": "DD",
-    "transition_matrix": "DD",
-    "transition_cov": "DD",
-    "transition_offset": "D",
-    "observation_matrix": "MD",
-    "observation_cov": "MM",
-    "observation_offset": "M",
-}
+_SHAPES = {name: axes for name, axes in SHAPES.items() if "U" not in axes}
 
 
 class SwitchingLinearGaussian(Model):

@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from smcjax.core.types import PyTree
 from smcjax.gaussian.update import update
+from smcjax.particle.limits import memory_size
 from smcjax.symbolic.checks import check_positive
 from smcjax.symbolic.training import Network, Trainer, chain_rule, initial_sensitivity
 
@@ -47,6 +48,11 @@ class EKF(Trainer):
     @functools.partial(jax.jit, static_argnums=0)
     def _train(self, network: Network, symbols: Array) -> Network:
         weights, rebuild = ravel_pytree(network)
+        if (needed := 3 * len(weights) ** 2 * weights.dtype.itemsize) > memory_size():
+            raise ValueError(
+                f"EKF needs about {needed / 1e9:,.0f} GB for the covariance of {len(weights):,} "
+                f"weights, which is more than the device has. Use BPTT, or fewer units."
+            )
         identity = jnp.eye(len(weights), dtype=weights.dtype)
         noise = jnp.eye(network.num_symbols, dtype=weights.dtype)
 

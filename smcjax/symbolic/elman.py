@@ -42,7 +42,7 @@ class Elman(Predictor):
     ) -> Self:
         """A network whose weights are uniform between ±`scale` / √`num_units`.
 
-        Its contraction bound is about `scale`.
+        Its contraction bound is about 1.15 × `scale`.
         """
         shapes = _shapes(
             check_count("num_units", num_units), check_count("num_symbols", num_symbols)

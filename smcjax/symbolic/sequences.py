@@ -15,7 +15,9 @@ DEPTH_PROBS = (0.345, 0.206, 0.136, 0.103, *6 * [0.035])
 
 def quantize(series: Any, cuts: Any) -> np.ndarray:
     """The number of `cuts` at or below each value: a tie goes to the upper symbol."""
-    series, cuts = np.ma.filled(np.ma.asarray(series, float), np.nan), np.asarray(cuts, float)
+    is_single = getattr(series, "dtype", None) == np.float32  # then so are its ties
+    cuts = np.asarray(cuts, np.float32 if is_single else float)
+    series = np.ma.filled(np.ma.asarray(series, float), np.nan)
     if cuts.ndim != 1 or not cuts.size or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
         raise ValueError(f"cuts is {cuts}. Give a list of finite, strictly increasing numbers.")
     if series.ndim != 1 or not series.size:

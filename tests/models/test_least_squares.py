@@ -43,3 +43,14 @@ def test_a_trend_in_calendar_years_is_right_in_float32(float32):
     y = 0.1 * np.arange(50) + np.random.default_rng(0).normal(size=50)
     coefficients, _ = jax.device_get(run(RecursiveLeastSquares(2), rows, y))
     assert_allclose(coefficients[-1], np.linalg.lstsq(rows, y)[0], rtol=1e-3)
+
+
+def test_a_regressor_that_creeps_far_from_zero_is_not_discarded(float32):
+    rows = np.column_stack([np.ones(365), 2020 + np.arange(365) / 365])
+
+    def advance(fit, row):
+        return fit.update(*row), None
+
+    start = RecursiveLeastSquares(2)
+    fit, _ = jax.lax.scan(advance, start, (rows, 5 * (rows[:, 1] - 2020)))
+    assert fit.coefficients[1] == pytest.approx(5, rel=0.02)

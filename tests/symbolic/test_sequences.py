@@ -47,3 +47,7 @@ def test_nested_strings_follow_the_grammar_and_its_depths():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_tie_in_single_precision_goes_to_the_upper_symbol():
+    assert quantize(np.float32([0.7, 0.9]), [0.7, 0.9]).tolist() == [1, 2]
