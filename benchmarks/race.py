@@ -1,9 +1,9 @@
 """Seconds to come within 0.1 nats of the exact maximum. `python -m benchmarks.race [case ...]`
 
 Needs SMCJAX_DATA. All start from (0, 0.5, 1), each in a fresh process. `smcjax` runs until its own
-verdict, standard errors included. The others are told when they have arrived: `steps` is the same
-fit cut short, pypomp's settings are the fastest that `python -m benchmarks.race tune` found to
-arrive with most keys, and EM is timed to its first iterate within 0.1 nats.
+verdict, standard errors included. The peers are told when they have arrived: pypomp's settings are
+the fastest of those tried with `python -m benchmarks.race tune` that arrive with most keys, and
+EM is timed to its first iterate within 0.1 nats.
 """
 
 import itertools
@@ -27,20 +27,12 @@ PYPOMP = {
     "sv_pound_dollar": (200, 20, 0.02, 400, 40, 0.1),
     "sv_gbp_usd_1997": (200, 20, 0.02, 400, 40, 0.1),
 }
-STEPS = {"sv_pound_dollar": 4, "sv_gbp_usd_1997": 4}
 EM_PARTICLES, EM_SECONDS = 200, 60
 
 
 def with_smcjax(name, seed, method=None):
     fit = smc.fit(cases.Volatility(), cases.case(name).y, key=jax.random.key(seed), method=method)
     return cases.flat(fit.model)
-
-
-def with_steps(name, seed, steps=None):
-    state = smc.fit_init(cases.Volatility(), cases.case(name).y, key=jax.random.key(seed))
-    for _ in range(steps or STEPS[name]):
-        state = smc.fit_step(state)
-    return cases.flat(state.model)
 
 
 def with_laplace(name, seed):
@@ -88,7 +80,7 @@ def tune(name, *grid):
 
 def race(name):
     rows = []
-    for contender in ("smcjax", "steps", "laplace", "pypomp"):
+    for contender in ("smcjax", "laplace", "pypomp"):
         command = [sys.executable, "-m", "benchmarks.race", "run", contender, name]
         seconds, short = np.transpose(json.loads(subprocess.check_output(command).splitlines()[-1]))
         rows.append(

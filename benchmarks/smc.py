@@ -4,9 +4,10 @@ All are on the volatility model at its maximum for the oil returns, without thei
 """
 
 import functools
-import resource
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -192,6 +193,11 @@ def peak_of_likelihood():
     return smc.log_likelihood(model(), np.resize(Y, 10**6), key=KEY)
 
 
+def peak_megabytes():
+    """Unlike `ru_maxrss`, this does not inherit the parent's peak. It needs Linux."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) // 1024
+
+
 def memory():
     rows = []
     for name in ("peak_of_em_step", "peak_of_likelihood"):
@@ -211,4 +217,4 @@ if __name__ == "__main__":
         "memory",
     ]:
         if (value := globals()[part]()) is not None:
-            print(float(value), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+            print(float(value), peak_megabytes())
