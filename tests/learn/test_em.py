@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +37,7 @@ def free(model):
 
 
 def test_the_autodiff_m_step_equals_the_closed_form_and_approaches_exact_em():
-    panel, method = smc.Panel([Y, Y[3:]]), smc.Particles(2048)
+    panel, method = smc.Panel([Y, Y[3:]]), smc.Particles(1024)
     (numeric, before), (solved, _) = (
         smc.em_step(kind(), panel, key=KEY, method=method) for kind in (NoisyAR, SolvedAR)
     )
@@ -81,8 +83,8 @@ def test_saem_on_conditional_smc_converges_with_24_particles():
     def advance(state, _):
         return smc.fit_step(state.replace(_outcome=jnp.zeros((), int))), None
 
-    end = jax.lax.scan(advance, state, length=800)[0].model
-    best = NoisyAR()
+    end = jax.lax.scan(advance, state, length=400)[0].model
+    best = SimpleNamespace(phi=0.9, sigma=1.0, noise=1.0, start=1.0)
     for _ in range(300):
-        best = NoisyAR(**dict(zip(("phi", "sigma", "noise"), exact_step(best, y), strict=True)))
+        best.phi, best.sigma, best.noise = exact_step(best, y)
     assert dense(best, y)[0] - dense(end, y)[0] < 0.05

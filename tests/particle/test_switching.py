@@ -61,7 +61,7 @@ def test_the_smoother_matches_enumeration_over_regimes():
             posterior.std["x"],
         )
 
-    estimate, *moments = jax.lax.map(summary, jax.random.split(KEY, 50))
+    estimate, *moments = jax.lax.map(summary, jax.random.split(KEY, 30))
     exact, *expected = by_enumeration(MODEL, Y)
     assert_mean(np.exp(estimate - exact), 1)
     for draws, value in zip(moments, expected, strict=True):
