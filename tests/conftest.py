@@ -2,6 +2,7 @@ import os
 
 # Most of the suite's time is compilation, and most of that is optimisation that it does not need.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the two workers already fill two cores
 
 import jax
 import pytest
