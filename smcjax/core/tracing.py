@@ -2,14 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Set
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
-from smcjax.core.types import PyTree, is_float
+from smcjax.core.types import PyTree
 
 Fact = TypeVar("Fact")
 
@@ -64,41 +63,6 @@ def has_constant_jacobian(function: Callable[[PyTree], PyTree], argument: PyTree
         return jax.jvp(function, (point,), (zeros(argument),))[1]
 
     return not depends_on(slope, argument)
-
-
-def meets(
-    function: Callable[[PyTree], PyTree],
-    argument: PyTree,
-    primitives: Set[str],
-    trusted: Set[str] = frozenset(),
-) -> bool:
-    """Whether the argument reaches one of the primitives, or a cast to whole numbers.
-
-    Compiled functions with a `trusted` name are not looked into.
-    """
-
-    def search(jaxpr: Any, moving: list[bool]) -> bool:
-        reached = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
-        for eqn in jaxpr.eqns:
-            flags = [isinstance(var, core.Var) and var in reached for var in eqn.invars]
-            if not any(flags):
-                continue
-            reached.update(eqn.outvars)
-            if eqn.params.get("name") in trusted:
-                continue
-            is_cast = eqn.primitive.name == "convert_element_type"
-            if is_cast and is_float(eqn.invars[0].aval) and not is_float(eqn.outvars[0].aval):
-                return True
-            if eqn.primitive.name in primitives:
-                return True
-            for inner in core.jaxprs_in_params(eqn.params):
-                is_call = eqn.primitive.name in ("jit", "pjit", "custom_jvp_call")
-                if search(inner, flags if is_call else [is_float(v.aval) for v in inner.invars]):
-                    return True
-        return False
-
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    return search(jaxpr, [True] * len(jaxpr.invars))
 
 
 def zeros(shapes: PyTree) -> PyTree:

@@ -9,17 +9,10 @@ import jax.numpy as jnp
 
 from smcjax.core.distribution import Distribution
 from smcjax.core.model import Model
+from smcjax.core.smoothness import GUARDS, KINKS, SMOOTH, has_derivatives, is_made_of
 from smcjax.core.steps import Signature, Step, step_shapes, step_signature
-from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, meets, zeros
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, zeros
 from smcjax.core.types import PyTree, is_float
-
-_ROUGH_PRIMITIVES = frozenset(
-    "abs argmax argmin ceil clamp cummax cummin floor ge gt le lt max min pure_callback "
-    "reduce_max reduce_min rem round sign sort stop_gradient top_k while atan2".split()
-)
-_SMOOTH_FUNCTIONS = frozenset(
-    "softplus logaddexp log_sigmoid logsumexp softmax log_softmax xlogy xlog1py".split()
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +25,10 @@ class Form:
         is_affine: it has fixed noise and an affine mean, apart from any jumps.
         is_discrete: its draws are whole numbers, so its density is at most 1.
         has_density: no continuous component is known to be deterministic.
-        is_smooth: its log-density has no jump or kink in the state.
+        is_smooth: its log-density is known to have no jump or kink in the state.
+        is_continuous: it is known to have no jump.
+        is_differentiable: JAX can take the derivatives in the state that a Gaussian
+            approximation needs. It cannot through `odeint`, a `custom_vjp` or a callback.
         is_proper: no component is diffuse.
     """
 
@@ -42,6 +38,8 @@ class Form:
     is_discrete: bool
     has_density: bool
     is_smooth: bool
+    is_continuous: bool
+    is_differentiable: bool
     is_proper: bool
 
 
@@ -57,7 +55,12 @@ class Traits:
     def has_gaussian_chain(self) -> bool:
         """Whether the states have a Laplace approximation."""
         is_real = all(map(is_float, jax.tree.leaves(self.signature.state)))
-        return is_real and self.transition.is_gaussian and self.initial_has_moments
+        is_gaussian = self.transition.is_gaussian and self.initial_has_moments
+        return is_real and is_gaussian and self.is_differentiable
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.transition.is_differentiable and self.observation.is_differentiable
 
 
 def traits(step: Step) -> Traits:
@@ -93,18 +96,24 @@ def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) ->
     example, is_real = given(x), all(map(is_float, jax.tree.leaves(x)))
     is_gaussian = example._gaussian() is not None
     has_fixed_noise = is_gaussian and not depends_on(lambda x: moments(x)[1], x)
+    has_fixed_edges = is_real and not depends_on(lambda x: given(x)._edges(draw), x)
+
+    def uses_only(primitives: frozenset[str]) -> bool:
+        return has_fixed_edges and is_made_of(primitives, lambda x: given(x)._smooth_in(draw), x)
+
+    is_smooth = uses_only(SMOOTH | GUARDS)
+    is_differentiable = is_smooth or (
+        is_real and has_derivatives(lambda x: given(x).log_prob(draw), x, not has_fixed_noise)
+    )
+    is_linearized = has_fixed_noise and is_differentiable
     return Form(
         is_gaussian,
         has_fixed_noise,
-        has_fixed_noise and is_real and has_constant_jacobian(lambda x: moments(x)[0], x),
+        is_linearized and has_constant_jacobian(lambda x: moments(x)[0], x),
         not any(map(is_float, jax.tree.leaves(draw))),
         example._has_density(),
-        is_real and _is_smooth(given, x, draw),
+        is_smooth,
+        is_smooth or uses_only(SMOOTH | GUARDS | KINKS),
+        is_differentiable,
         example._is_proper(),
     )
-
-
-def _is_smooth(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) -> bool:
-    if depends_on(lambda x: given(x)._edges(draw), x):
-        return False
-    return not meets(lambda x: given(x)._smooth_in(draw), x, _ROUGH_PRIMITIVES, _SMOOTH_FUNCTIONS)

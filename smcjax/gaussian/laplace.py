@@ -29,7 +29,7 @@ from smcjax.gaussian.diffuse import Belief
 from smcjax.gaussian.engine import GaussianMethod, marginals, state_layout
 from smcjax.gaussian.marginals import GaussianMarginals, Layout
 from smcjax.gaussian.quadrature import positive_rule
-from smcjax.gaussian.structure import tangent
+from smcjax.gaussian.structure import no_derivatives, tangent
 from smcjax.gaussian.twist import Link, TwistedGaussian, expand_observation
 from smcjax.gaussian.update import predict
 
@@ -54,10 +54,17 @@ class LaplaceApproximation(GaussianMethod):
 
     def check(self, model: Model, series: Series) -> None:
         forms, owner = traits(example_step(model, series.one().inputs)), type(model).__name__
-        if not (forms.has_gaussian_chain and forms.initial.is_gaussian):
+        if not (forms.initial.is_gaussian and forms.transition.is_gaussian):
             raise ValueError(
                 f"LaplaceApproximation needs initial and transition to be Gaussian, and those of "
                 f"{owner} are not. Use method=smc.Particles()."
+            )
+        if not forms.has_gaussian_chain:
+            raise ValueError(no_derivatives("LaplaceApproximation", owner, "smc.Particles()"))
+        if not forms.transition.is_continuous:
+            raise ValueError(
+                f"LaplaceApproximation needs a transition without jumps in the state, and that of "
+                f"{owner} may have some. Use method=smc.Particles()."
             )
         if not forms.observation.is_smooth:
             raise ValueError(

@@ -28,6 +28,7 @@ from smcjax.gaussian.structure import (
     conditional,
     flat_series,
     last_step,
+    no_derivatives,
     structure,
     tangent,
 )
@@ -95,6 +96,12 @@ class ExtendedKalman(_Linearized):
     """Linearises each mean at the filter's mean, by autodiff. Approximate."""
 
     approximation: ClassVar[str | None] = "The likelihood is the extended filter's approximate one."
+
+    def check(self, model: Model, series: Series) -> None:
+        super().check(model, series)
+        if not structure(model, series).has_tangents:
+            remedy = "smc.UnscentedKalman() or smc.Particles()"
+            raise ValueError(no_derivatives("ExtendedKalman", type(model).__name__, remedy))
 
     def linearize(self, function: Conditional, mean: Array, cov: Array) -> Affine:
         return tangent(function, mean)

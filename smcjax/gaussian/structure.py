@@ -15,19 +15,15 @@ from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.series import Series
+from smcjax.core.smoothness import SMOOTH, has_derivatives, is_made_of
 from smcjax.core.steps import Step, signature
-from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian, meets
+from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian
 from smcjax.core.types import PyTree, is_float, take
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.system import Affine, System
 
 Conditional = Callable[[Array], tuple[Array, Array]]
 """From a flat state to the flat mean and the covariance of what follows from it."""
-
-# Operations whose derivative hides what they do.
-_JUMPS = frozenset(
-    "argmax argmin ceil eq floor ge gt le lt ne rem round sign stop_gradient".split()
-)
 
 
 class Flat(NamedTuple):
@@ -77,6 +73,13 @@ def tangent(function: Conditional, point: Array) -> Affine:
     return Affine(matrix, mean - jnp.sum(matrix * point, axis=1), cov)
 
 
+def no_derivatives(method: str, owner: str, remedy: str) -> str:
+    return (
+        f"{method} needs forward derivatives in the state, which JAX cannot take of {owner}. "
+        f"Calls such as odeint, a custom_vjp or a pure_callback have none. Use method={remedy}."
+    )
+
+
 class Structure(NamedTuple):
     """What tracing shows of a model.
 
@@ -84,6 +87,7 @@ class Structure(NamedTuple):
         diffuse: the indices of the diffuse components of the first state.
         not_gaussian, not_linear: the reason, if there is one.
         is_blind: the state moves the observation's covariance, and not its mean.
+        has_tangents: JAX can take forward derivatives in the state.
         varies: for the transition and the observation, which arrays of `Affine` change with time.
     """
 
@@ -93,6 +97,7 @@ class Structure(NamedTuple):
     not_gaussian: str | None = None
     not_linear: str | None = None
     is_blind: bool = False
+    has_tangents: bool = True
     varies: tuple[tuple[bool, ...], ...] = ()
 
 
@@ -181,16 +186,22 @@ def _structure(model: Model, inputs: PyTree) -> Structure:
 
     is_timed = u is not None or step.model is not model
 
-    def analyse(which: str) -> tuple[str | None, bool, tuple[bool, ...]]:
+    def analyse(which: str) -> Structure:
         function = jax.jit(conditional(step, which, found.state))  # traced once for all the tests
         mean, cov = (lambda x: function(x)[0]), (lambda x: function(x)[1])
-        varies = tuple(is_timed and changes(which, i) for i in range(3))
+        is_smooth = is_made_of(SMOOTH | {"while"}, function, x)
+        own = found._replace(has_tangents=is_smooth or has_derivatives(function, x, twice=False))
         if depends_on(cov, x):
-            blind = not depends_on(mean, x)
-            return f"the covariance of its {which} depends on the state", blind, varies
-        if not has_constant_jacobian(mean, x) or meets(mean, x, _JUMPS):
-            return f"the mean of its {which} is not an affine function of the state", False, varies
-        return None, False, varies
+            reason = f"the covariance of its {which} depends on the state"
+            return own._replace(not_linear=reason, is_blind=not depends_on(mean, x))
+        if not (is_smooth and has_constant_jacobian(mean, x)):
+            reason = f"the mean of its {which} is not an affine function of the state"
+            return own._replace(not_linear=reason)
+        return own._replace(varies=(tuple(is_timed and changes(which, i) for i in range(3)),))
 
-    (moved, _, moves), (seen, is_blind, sees) = map(analyse, ("transition", "observation"))
-    return found._replace(not_linear=moved or seen, is_blind=is_blind, varies=(moves, sees))
+    moved, seen = map(analyse, ("transition", "observation"))
+    return seen._replace(
+        not_linear=moved.not_linear or seen.not_linear,
+        has_tangents=moved.has_tangents and seen.has_tangents,
+        varies=moved.varies + seen.varies,
+    )

@@ -51,7 +51,8 @@ def check(name: str, step: Step, marginal: bool) -> None:
         "model": (_has_own(step.model), "a method `proposal(self, x, y, u)`"),
         "laplace": (
             traits(step).has_gaussian_chain,
-            "a Gaussian transition, and a first state with a known mean and variance",
+            "a Gaussian transition, a first state with a known mean and variance, and forward "
+            "derivatives in the state",
         ),
         "optimal": (
             _is_complete(step) if marginal else how.helps,
