@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from smcjax.core.leaves import is_bounded, named_leaves
 from smcjax.core.model import Model
 from smcjax.core.posterior import Source
 from smcjax.core.transform import entries
@@ -20,7 +21,7 @@ from smcjax.core.types import PyTree, epsilon
 from smcjax.inference import posterior_of, total_log_likelihood_of
 from smcjax.learn import status
 from smcjax.learn.covariance import CovarianceEstimate
-from smcjax.learn.default import is_small
+from smcjax.learn.default import choose_optimizer, is_small
 from smcjax.learn.kernels import locate
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Outcome
@@ -29,6 +30,7 @@ from smcjax.learn.status import Status, Verdict
 
 _CLOSE, _CLOSE_IN_NOISE = 1e-3, 0.05  # nats, for where EM or optax has come to rest
 _MOST_CHECKED = 20  # beyond, a noisy check can cost far more than the fit
+_MOST_TO_LEVEL = 20
 _HEADROOM = 4  # more particles mean compiling again, so ask for plenty at once
 
 Result = TypeVar("Result")
@@ -87,7 +89,7 @@ def optimize(
     trace: Trace = []
     max_iterations = max_iterations or state._optimizer.max_iterations
     if not even_if_constant and (hopeless := status.without_signal(state._objective.series)):
-        return (yield from _unfinished(state, hopeless, trace))
+        return (yield from _unfinished((yield from _at_level(state)), hopeless, trace))
     gain, next_check = np.nan, 0
     try:
         while len(trace) < max_iterations:
@@ -113,6 +115,22 @@ def optimize(
         return OptimizationResult(state, status.INTERRUPTED, *last, None, trace)
     verdict = status.out_of_iterations(int(state.iteration), gain)
     return (yield from _unfinished(state, verdict, trace))
+
+
+def _at_level(state: FitState) -> Task[FitState]:
+    """A constant is not fitted, but a few steps bring the model, and so its forecasts, to it."""
+    objective, model = state._objective, state.model
+    if hasattr(model, "starting_points") or not objective.series.num_observations:
+        return state  # the start is the model's own affair, or there is no level
+    # A density would grow without bound as its scale shrank, so the constrained parameters stay.
+    held = objective.held.also(a.name for a in named_leaves(model) if is_bounded(a))
+    if held.free_names and status.constant_channels(model, objective.series):
+        objective = objective.replace(held=held)
+    fresh = yield start, (choose_optimizer(None, objective, model), objective, model, state._key)
+    found = yield from optimize(fresh, _MOST_TO_LEVEL, even_if_constant=True)
+    if found.verdict.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return state.replace(model=found.model)
 
 
 def restarted(state: FitState, objective: Objective) -> FitState:

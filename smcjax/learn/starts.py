@@ -1,19 +1,20 @@
 """Several starts for one fit: a model's own, and the choice among their results."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.checks import check_model
-from smcjax.core.leaves import check_values, named_leaves, with_leaves
+from smcjax.core.control import on_host
+from smcjax.core.leaves import check_values, named_leaves, with_leaves, with_named
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.transform import FixedMask
-from smcjax.core.types import take
+from smcjax.core.types import PyTree, take
 from smcjax.learn.loop import OptimizationResult
 from smcjax.learn.status import Status, without_signal
 
@@ -27,16 +28,48 @@ def as_list(model: Any) -> list[Any]:
     return given
 
 
+class SelfStarting(Model):
+    """A ready-made model, whose starts pool the series of a panel and allow for what is held."""
+
+    def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
+        """The models that `fit` starts from, at the level and scale of the observed steps."""
+        return self._pooled_starts(y[None], take(inputs, None), held=())
+
+    def _pooled_starts(self, y: np.ndarray, inputs: PyTree, held: Container[str]) -> list[Self]:
+        if np.isnan(y).all():
+            return [self]
+        starts = self._starting_values(np.asarray(y, float), inputs, held)
+        return [with_named(on_host(self), values) for values in starts]
+
+    def _starting_values(
+        self, y: np.ndarray, inputs: PyTree, held: Container[str]
+    ) -> list[dict[str, Any]]:
+        """For each start, the fields that change. The data have the series on their first axis."""
+        raise NotImplementedError
+
+
 def starting_points(model: Any, series: Series, held: FixedMask) -> list[Model]:
-    """The model's own starts from the longest series, with what is held left as it was."""
-    if not hasattr(model, "starting_points") or without_signal(series):
+    """The model's own starts, with what is held left as it was.
+
+    A user's `starting_points` is given the series that has the most observations.
+    """
+    if not hasattr(model, "starting_points"):
         return [model]
     y, inputs, lengths = jax.tree.map(np.asarray, series)
-    if series.is_stack:
-        y, inputs, lengths = take((y, inputs, lengths), lengths.argmax())
-    models = map(_checked, model.starting_points(*take((y, inputs), slice(lengths))))
+    if not series.is_stack:
+        y, inputs = take((y, inputs), None)
+        lengths = np.array([series.num_steps if lengths is None else lengths])
+    if type(model).starting_points is SelfStarting.starting_points:
+        whole = held.keys() - held.free_names
+        models = model._pooled_starts(*take((y, inputs), np.s_[:, : lengths.max()]), whole)
+    elif without_signal(series):
+        return [model]
+    else:
+        counts = sum(np.isfinite(a).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(y))
+        fullest = np.argmax(counts)
+        models = model.starting_points(*take((y, inputs), np.s_[fullest, : lengths[fullest]]))
     is_any_held = any(mask.any() for mask in held.values())
-    return [_restore(held, one, model) if is_any_held else one for one in models]
+    return [_restore(held, one, model) if is_any_held else one for one in map(_checked, models)]
 
 
 def best_of(results: Sequence[OptimizationResult]) -> tuple[int, int]:

@@ -6,7 +6,8 @@ The state has max(p, q + 1) components, of which the first is z[t]. The lengths 
 set the orders. A fit finds its own start, so zeros will do.
 """
 
-from typing import Any, Self
+from collections.abc import Container
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,20 +15,21 @@ from jax import Array
 
 from smcjax import dist
 from smcjax.core.constraints import covariance
-from smcjax.core.control import on_host
-from smcjax.core.leaves import with_named
 from smcjax.core.linalg import matmul
-from smcjax.core.model import Model
 from smcjax.core.record import param
 from smcjax.core.types import Parameter, PyTree
 from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.stability import stationary
 from smcjax.gaussian.system import Affine
-from smcjax.models.polynomials import Invertible, Stationary
+from smcjax.learn.starts import SelfStarting
+from smcjax.models.moments import Correlogram, least_squares
+from smcjax.models.polynomials import Invertible, Stationary, to_partial
 from smcjax.models.regressors import regression
 
+_Estimate = tuple[np.ndarray, np.ndarray, float]  # ar, ma and noise_var
 
-class AR(Model):
+
+class AR(SelfStarting):
     """y[t] = mean + z[t], with no moving average."""
 
     mean: Parameter = 0.0
@@ -50,24 +52,28 @@ class AR(Model):
     def default_method(self) -> Kalman:
         return Kalman()
 
-    def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
+    def _starting_values(
+        self, y: np.ndarray, inputs: PyTree, held: Container[str]
+    ) -> list[dict[str, Any]]:
         """Regression estimates; with a moving average, also white noise and any values given."""
-        columns = np.ones((len(y), 1))
-        if hasattr(self, "coefficients"):
-            columns = np.column_stack([columns, np.reshape(inputs, (len(y), -1))])
-        seen = ~np.isnan(y)
-        weights = np.linalg.lstsq(columns[seen], y[seen])[0]
-        z = np.where(seen, y - columns @ weights, 0).astype(float)
-        if not z.any():
-            return [self]
-        values = {"mean": weights[0], "noise_var": np.mean(z[seen] ** 2)}
-        if hasattr(self, "coefficients"):
-            values["coefficients"] = weights[1:].reshape(self.coefficients.shape)
-        ar, ma, variance = _hannan_rissanen(z, len(self.ar), len(self._ma))
-        lags = {"ar": ar, "ma": ma} if hasattr(self, "ma") else {"ar": ar}
-        estimated = values | lags | {"noise_var": variance or values["noise_var"]}
-        starts = [estimated, values] if len(ma) or np.asarray(self.ar).any() else [estimated]
-        return [with_named(on_host(self), start) for start in starts]
+        has_inputs = hasattr(self, "coefficients")
+        mean, weights, z = least_squares(
+            y.reshape(y.shape[:2]),
+            inputs if has_inputs else None,
+            np.asarray(self.mean).item() if "mean" in held else None,
+        )
+        plain = {"mean": mean} | ({"coefficients": weights} if has_inputs else {})
+        variance = np.nanmean(z**2)
+        if not variance > 0:
+            return [plain]
+        p, q = len(self.ar), len(self.ma) if hasattr(self, "ma") else 0
+        starts = [
+            plain | {"ar": ar, "noise_var": noise_var} | ({"ma": ma} if q else {})
+            for ar, ma, noise_var in _estimates(z, p, q)
+        ]
+        if q or np.asarray(self.ar).any() or not starts:
+            starts.append(plain | {"noise_var": variance})
+        return starts
 
     @property
     def _ma(self) -> Array:
@@ -122,21 +128,52 @@ class RegressionWithARMAErrors(ARMA):
         return regression(self, self.coefficients, u)
 
 
-def _hannan_rissanen(z: np.ndarray, p: int, q: int) -> tuple[np.ndarray, np.ndarray, float]:
+def _estimates(z: np.ndarray, p: int, q: int) -> list[_Estimate]:
+    """Regression needs unbroken runs. Where those are few, the lags that occur also give starts."""
+    seen = ~np.isnan(z)
+    is_whole = seen & _lagged(seen, max(p, q), before=True).all(axis=-1)
+    has_runs = is_whole[:, max(p, q) :].sum() > 2 * (p + q)
+    found = [_hannan_rissanen(z, is_whole, p, q)] if has_runs else []
+    if p and not (has_runs and 2 * is_whole.sum() > seen.sum()):
+        correlogram = Correlogram.of(z)
+        for ar in [np.array([correlogram.first_order()]), *(correlogram.cycles() if p > 1 else [])]:
+            noise_var = np.nanmean(z**2) * np.prod(1 - to_partial(ar, np) ** 2)
+            found.append((np.pad(ar, (0, p - len(ar))), np.zeros(q), noise_var))
+    return found
+
+
+def _hannan_rissanen(z: np.ndarray, is_whole: np.ndarray, p: int, q: int) -> _Estimate:
     """A long autoregression estimates the noise, and z is then regressed on its lags and those."""
 
-    def lagged(values: np.ndarray, count: int) -> np.ndarray:
-        padded = np.concatenate([np.zeros(count), values])
-        return np.lib.stride_tricks.sliding_window_view(padded, count)[: len(values), ::-1]
-
-    def regress(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = np.linalg.lstsq(columns.T @ columns, columns.T @ z)[0]
+    def regress(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design = columns[rows]
+        weights = np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
         return weights, z - columns @ weights
 
-    long = min(max(2 * (p + q), int(np.log(len(z)) ** 1.5)), len(z) // 3)
-    noise = regress(lagged(z, long))[1] if q else z
-    weights, residual = regress(np.hstack([lagged(z, p), lagged(noise, q)]))
-    return _shrunk(weights[:p]), -_shrunk(-weights[p:]), float(np.mean(residual**2))
+    seen, noise = ~np.isnan(z), z
+    if q:
+        count = seen.sum()
+        long = min(max(2 * (p + q), int(np.log(count) ** 1.5)), count // 3)
+        noise = regress(_lagged(_with_predictions(z), long), seen)[1]
+    weights, residual = regress(np.dstack([_lagged(z, p), _lagged(noise, q)]), is_whole)
+    variance = np.mean(residual[is_whole] ** 2) or np.nanmean(z**2)
+    return _shrunk(weights[:p]), -_shrunk(-weights[p:]), variance
+
+
+def _lagged(values: np.ndarray, count: int, before: Any = 0.0) -> np.ndarray:
+    """`(S, T, count)` the values before each step, newest first."""
+    padded = np.hstack([np.full((len(values), count), before), values])
+    return np.lib.stride_tricks.sliding_window_view(padded, count, axis=1)[:, :-1, ::-1]
+
+
+def _with_predictions(z: np.ndarray) -> np.ndarray:
+    """At each gap, what an AR(1) predicts from the last observation."""
+    t, seen = np.arange(z.shape[1]), ~np.isnan(z)
+    if seen.all():
+        return z
+    last = np.maximum.accumulate(seen * t, axis=1)
+    known = np.nan_to_num(np.take_along_axis(z, last, axis=1))
+    return known * Correlogram.of(z).first_order() ** (t - last)
 
 
 def _shrunk(coefficients: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Linear models of a level, a trend, a season or a moving target, from a diffuse start."""
 
-from typing import Any, Self
+from collections.abc import Container
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +11,14 @@ from smcjax import dist
 from smcjax.core.checks import check_count
 from smcjax.core.constraints import covariance as variance
 from smcjax.core.constraints import nonnegative
-from smcjax.core.model import Model
 from smcjax.core.record import param, static
 from smcjax.core.types import Parameter, PyTree
 from smcjax.gaussian.kalman import Kalman
-from smcjax.models.time_steps import time_step
+from smcjax.learn.starts import SelfStarting
+from smcjax.models.moments import pairs
+from smcjax.models.time_steps import time_step, times_of
+
+_POWERS = {"obs_var": 0, "slope_var": 3, "acceleration_var": 3}  # of time; for the others, 1
 
 
 class _Noisy(dist.Normal):
@@ -31,24 +35,36 @@ def _noisy(mean: Array, variance: Array, where: Any = True) -> dist.Normal:
     return _Noisy(mean, jnp.sqrt(variance) * where, variance=variance * where)
 
 
-class _Structural(Model):
+class _Structural(SelfStarting):
     obs_var: Parameter = param(1.0, variance)
 
     def default_method(self) -> Kalman:
         return Kalman()
 
-    def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
-        """This model, and two at the scale of the data's changes: a noisy one and a smooth one."""
-        changes = np.diff(y.reshape(len(y), -1), axis=0)
-        scale = np.nanmean(changes**2) if np.isfinite(changes).any() else np.nanvar(y)
+    def _starting_values(
+        self, y: np.ndarray, inputs: PyTree, held: Container[str]
+    ) -> list[dict[str, Any]]:
+        """A noisy and a smooth model at the scale of each channel's changes, and this one."""
+        times = times_of(inputs) if isinstance(self, ConstantVelocity) else None
+        channels = y.reshape(*y.shape[:2], -1).transpose(2, 0, 1)
+        found = [pairs(channel, times) for channel in channels]
+        before, after, apart = np.hstack(found)
+        if np.all(before == after):
+            return [{}]
+        pooled, interval = np.mean((after - before) ** 2), np.mean(apart) or 1
+        own = [np.mean((b - a) ** 2) if np.any(a != b) else pooled for a, b, _ in found]
         names = [n for n in self._dynamic if n.endswith("_var") and n != "initial_var"]
-        names = [name for name in names if getattr(self, name) is not None]
+        sizes = {n: getattr(self, n).size for n in names if getattr(self, n) is not None}
 
-        def scaled(share: float) -> Any:
-            sizes = {name: scale / 3 * (1 if name == "obs_var" else share) for name in names}
-            return self.replace(**{n: np.full(getattr(self, n).shape, v) for n, v in sizes.items()})
+        def scaled(share: float) -> dict[str, Any]:
+            return {
+                name: (np.array(own) if size == len(own) else np.full(size, pooled))
+                * (1 if name == "obs_var" else share)
+                / (3 * interval ** _POWERS.get(name, 1))
+                for name, size in sizes.items()
+            }
 
-        return [scaled(1.0), scaled(0.01), self] if scale > 0 else [self]
+        return [scaled(1.0), scaled(0.01), {}]
 
 
 class LocalLevel(_Structural):

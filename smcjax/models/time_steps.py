@@ -1,6 +1,7 @@
 """Irregular times, which travel in `inputs` as the time since the previous observation."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.model import Model
@@ -17,3 +18,12 @@ def time_step(model: Model, u: PyTree) -> Array:
         )
     step = jnp.reshape(u, ()).astype(float)
     return jnp.where(step >= 0, step, jnp.nan)
+
+
+def times_of(inputs: np.ndarray | None) -> np.ndarray | None:
+    """`(S, T)` the time of each step of each series, from its first."""
+    if inputs is None:
+        return None
+    steps = np.reshape(inputs, np.shape(inputs)[:2]).astype(float)
+    steps[:, 0] = 0
+    return np.cumsum(steps, axis=1)
