@@ -12,13 +12,14 @@ import jax
 
 from smcjax.cli import fit, spikes
 from smcjax.cli.arguments import parse
-from smcjax.cli.cache import use_compilation_cache
+from smcjax.cli.cache import repair, use_compilation_cache
 from smcjax.cli.console import Console
 from smcjax.cli.own_model import blame
 
 __all__ = ["main"]
 
 _SUCCESS, _NOT_CONVERGED, _BAD_INPUT, _FAULT, _INTERRUPTED, _READER_GONE = 0, 1, 2, 3, 130, 141
+_ABOUT_CACHE = "persistent compilation cache"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -36,8 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.filterwarnings("ignore", ".*did not converge")  # the results give the status
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
-            warnings.showwarning = lambda message, *_, **__: console.note(str(message))
+            warnings.filterwarnings("always", f".*{_ABOUT_CACHE}")
+            warnings.showwarning = lambda message, *_, **__: _show(str(message), console)
             succeeded = {"fit": fit.run, "spikes": spikes.run}[options.command](options, console)
         sys.stdout.flush()
         return _SUCCESS if succeeded else _NOT_CONVERGED
@@ -56,6 +57,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _BAD_INPUT
         traceback.print_exc()
         return _FAULT
+
+
+def _show(warning: str, console: Console) -> None:
+    if _ABOUT_CACHE in warning:
+        repair(warning)
+    else:
+        console.note(warning)
 
 
 def _explain(error: Exception) -> str | None:
