@@ -12,6 +12,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count, check_coverage, check_key, check_model, match_series
 from smcjax.core.control import namespace, on_host
+from smcjax.core.inputs import check_rounding, is_read
 from smcjax.core.labels import Labels, labels_of, with_future
 from smcjax.core.leaves import at_step, is_valid, with_symmetric_covariances
 from smcjax.core.marginals import Forecast
@@ -37,13 +38,14 @@ def simulate(
     """Draw `(states, observations)` from the model, with time first. `method` has no effect."""
     model, num_steps = check_model(model), check_count("num_steps", num_steps)
     labels_of(None, inputs)
-    inputs = as_inputs(inputs)
+    inputs = as_inputs(inputs, is_read=functools.partial(is_read, model))
     if inputs is not None and count_rows(inputs, "inputs") != num_steps:
         raise ValueError(
             f"inputs has {count_rows(inputs, 'inputs')} rows but num_steps is {num_steps}. "
             f"Give one row of inputs for each step."
         )
     check_coverage(model, num_steps)
+    check_rounding(model, Series(None, inputs))
     return _simulate(model, inputs, check_key(key, "simulate draws random numbers"), num_steps)
 
 
@@ -155,7 +157,7 @@ def forecast(
     source = prepare(model, y, inputs, key, method)
     num_steps = check_count("num_steps", num_steps)
     check_coverage(source.model, source.series.num_steps + num_steps)
-    future = _future_inputs(future_inputs, y, source.series, num_steps)
+    future = _future_inputs(future_inputs, y, source, num_steps)
     labels = _forecast_labels(y, inputs, future_inputs).replace(past=source.series.y)
     source = source.padded()
     source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
@@ -174,7 +176,7 @@ def choose_method(model: Model, method: Any) -> Method:
 def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     """Convert and check the arguments that every verb shares."""
     model = check_model(model)
-    series = match_series(model, as_series(y, inputs))
+    series = match_series(model, as_series(y, inputs, functools.partial(is_read, model)))
     method = choose_method(model, method)
     method.check(model, series)
     reason = f"{type(method).__name__} draws random numbers"
@@ -340,8 +342,9 @@ def _forecast_labels(y: Any, inputs: Any, future_inputs: Any) -> Labels:
     return labels.replace(members=tuple(with_future(labels.member(i), a) for i, a in members))
 
 
-def _future_inputs(given: Any, y: Any, series: Series, num_steps: int) -> PyTree:
+def _future_inputs(given: Any, y: Any, source: Source, num_steps: int) -> PyTree:
     """The inputs of the forecast steps, stacked over series."""
+    series, reads = source.series, functools.partial(is_read, source.model)
     if (given is None) != (series.inputs is None):
         raise ValueError(
             "inputs and future_inputs go together. Give both, with a row of future_inputs for "
@@ -349,7 +352,7 @@ def _future_inputs(given: Any, y: Any, series: Series, num_steps: int) -> PyTree
         )
     if given is None:
         return None
-    members = [as_inputs(member, "future_inputs") for member in _by_series(given, y)]
+    members = [as_inputs(member, "future_inputs", reads) for member in _by_series(given, y)]
     wanted = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((num_steps, *a.shape[1:]), a.dtype), series.one().inputs
     )
@@ -359,4 +362,6 @@ def _future_inputs(given: Any, y: Any, series: Series, num_steps: int) -> PyTree
             f"future_inputs has shape {describe_shapes(members)}, but each of the {count} series "
             f"needs {describe_shapes(wanted)}. Give one row for each step of the forecast."
         )
+    for member in members:
+        check_rounding(source.model, Series(None, member), "future_inputs")
     return jax.tree.map(lambda *rows: namespace(rows).stack(rows), *members)

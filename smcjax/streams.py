@@ -14,7 +14,7 @@ from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
-from smcjax.core.series import Series, as_inputs, as_observations
+from smcjax.core.series import Series, as_row
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, blank_unless, is_concrete, take
 from smcjax.inference import prepare
@@ -108,7 +108,7 @@ def filter_init(
         additive: a function of `(previous, x, y, u)`. The state's `additive` is then its smoothed
             sum over every step after the first, without any backward pass.
     """
-    method, model, series, key = prepare(model, *one_row(y, inputs)[:2], key, method)
+    method, model, series, key = prepare(model, *as_row(y, inputs)[:2], key, method)
     return _filter_step(model, before_any(method, key).replace(_additive=additive), series)
 
 
@@ -120,14 +120,10 @@ def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None)
     return _filter_step(model, state, next_row(model, state.num_steps, y, inputs))
 
 
-def one_row(y: Any, inputs: Any) -> Series:
-    return jax.tree.map(lambda a: a[None], Series(as_observations(y), as_inputs(inputs)))
-
-
 def next_row(model: Model, t: Array, y: Any, inputs: Any) -> Series:
     if any(leaf.per_step for leaf in named_leaves(model)) and is_concrete(t):
         check_coverage(model, int(t) + 1)
-    return match_series(model, one_row(y, inputs))
+    return match_series(model, as_row(y, inputs))
 
 
 def step_of(model: Model, t: Array, row: Series) -> Step:

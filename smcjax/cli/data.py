@@ -39,6 +39,7 @@ def read(options: Namespace, console: Console, takes_inputs: bool = True) -> lis
         series=options.series,
         time=options.time,
         no_time=options.no_time,
+        inputs_may_lapse=options.command == "fit" and options.model != "armax",
     )
     data = datasets._read(options.dataset) if options.dataset else read_bytes(options.file)
     recordings = read_recordings(Table(data, reading), choice)

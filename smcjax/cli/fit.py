@@ -96,11 +96,14 @@ def _check(recording: Recording, model: smc.Model, forecast: int | None) -> None
         )
     if isinstance(expected.support, Support):
         data.check_support(recording, expected.support)
-    later = len(recording.y) - recording.end
-    if forecast and recording.inputs is not None and later < forecast:
+    if not forecast or recording.inputs is None:
+        return
+    later = np.cumprod(~np.isnan(recording.inputs[recording.end :]).any(axis=1)).sum()
+    if later < forecast:
         raise ValueError(
             f"--forecast {forecast} needs the inputs of as many steps, but {later} rows follow the "
-            f"last observation of {quoted(recording.name)}. Add rows that have only the inputs."
+            f"last observation of {quoted(recording.name)} with them. Add rows that have only the "
+            f"inputs."
         )
 
 

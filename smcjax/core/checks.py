@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.inputs import check_rounding, with_stand_ins
 from smcjax.core.leaves import as_parameter, check_values, named_leaves
 from smcjax.core.model import Model
 from smcjax.core.record import suggest
@@ -69,7 +70,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def match_series(model: Model, series: Series) -> Series:
-    """The series with each observation in the model's shape. Raises if they do not fit."""
+    """The series with each observation in the model's shape, and no input missing, or an error."""
     check_coverage(model, series.num_steps)
     expected = signature(model, series.one().inputs)
     y = _match_shapes(series.y, expected.observation, leading=1 + series.is_stack)
@@ -77,7 +78,8 @@ def match_series(model: Model, series: Series) -> Series:
         values = jax.tree.map(np.asarray, y)
         _check_support(values, expected)
         _check_gaps(values, expected, leading=1 + series.is_stack)
-    return series._replace(y=y)
+    check_rounding(model, series)
+    return with_stand_ins(model, series._replace(y=y))
 
 
 def _match_shapes(y: PyTree, observation: PyTree, leading: int) -> PyTree:

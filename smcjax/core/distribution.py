@@ -81,6 +81,10 @@ class Distribution(Record):
         """Values such that `log_prob(x)` is smooth in whatever they are smooth in."""
         return jax.tree.leaves(self)
 
+    def _influence(self, key: Array) -> PyTree:
+        """Shaped like a draw, with each component computed from all that its law depends on."""
+        return self.sample(key)
+
     def _gap_rules(self) -> list[GapRule]:
         """The patterns of gaps that cannot be integrated out."""
         return []

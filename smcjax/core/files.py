@@ -7,6 +7,7 @@ pickled, so reading one runs no code.
 
 import contextlib
 import json
+import math
 import os
 import secrets
 import zipfile
@@ -20,6 +21,7 @@ import numpy as np
 FilePath: TypeAlias = str | os.PathLike[str]
 
 _HEADER = "header"
+_MOST_EXPANSION, _LEAST_ROOM = 20, 2**22  # for an archive that someone has compressed
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError, RuntimeError)
 
 
@@ -74,15 +76,26 @@ def read_archive(
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise _foreign(path, kind)
-        try:
-            with zipfile.ZipFile(file) as archive:
-                names = [name.removesuffix(".npy") for name in archive.namelist()]
-                arrays = {name: _member(archive, name) for name in names if _HEADER in names}
-            header = json.loads(arrays.pop(_HEADER).tobytes()) if arrays else None
-        except (*_DAMAGE, KeyError, OSError) as error:
+        room = _LEAST_ROOM + _MOST_EXPANSION * os.fstat(file.fileno()).st_size
+        with _naming_damage(path):
+            archive = zipfile.ZipFile(file)
+        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        if _HEADER not in members:
+            raise _foreign(path, kind)
+        if (size := sum(info.file_size for info in members.values())) > room:
             raise ValueError(
-                f"{path} is cut short or damaged ({error}). Copy it again, or write it anew."
-            ) from None
+                f"{path} would unpack to {size:,} bytes, over the limit of {_MOST_EXPANSION} times "
+                f"its size. smcjax compresses nothing, so if you trust the file, store it again "
+                f"uncompressed: numpy.savez(new_path, **numpy.load(path))."
+            )
+        with _naming_damage(path):
+            header = json.loads(_member(archive, members.pop(_HEADER), room).tobytes())
+        _check_header(path, header, kind, newest_version)
+        with _naming_damage(path):
+            return header, {name: _member(archive, info, room) for name, info in members.items()}
+
+
+def _check_header(path: FilePath, header: Any, kind: str, newest_version: int) -> None:
     if not isinstance(header, dict) or not isinstance(header.get("version"), int):
         raise _foreign(path, kind)
     if header.get("format") != kind:
@@ -94,11 +107,34 @@ def read_archive(
             f"{path} has version {header['version']} of the format {kind!r}, but this release "
             f"reads up to version {newest_version}. Upgrade smcjax."
         )
-    return header, arrays
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(f"{name}.npy") as member:
+@contextlib.contextmanager
+def _naming_damage(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except (*_DAMAGE, KeyError, OSError) as error:
+        raise ValueError(
+            f"{path} is cut short or damaged ({error}). Copy it again, or write it anew."
+        ) from None
+
+
+def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo, room: int) -> np.ndarray:
+    """NumPy allocates whatever shape is declared, so that is checked first."""
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{info.filename} has a compression that sets no limit to its size")
+    with archive.open(info) as member:
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+        places = math.prod(abs(length) or 1 for length in shape)  # even an empty array has rows
+        if math.prod(shape) * dtype.itemsize > info.file_size or places > room:
+            raise ValueError(
+                f"{info.filename} declares the shape {shape}, over the limit of its "
+                f"{info.file_size:,} bytes"
+            )
+        member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
 
 

@@ -7,22 +7,19 @@ crosses `jit` loses them, and its rows are numbered.
 
 import copy
 import dataclasses
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
 
+from smcjax.core.order import check_order, times_of
 from smcjax.core.record import Record
-from smcjax.core.times import continued, is_pandas
+from smcjax.core.times import continued, is_pandas, wall_clock
 from smcjax.core.types import PyTree
 
 Columns: TypeAlias = tuple[tuple[Hashable, ...] | None, ...]
 """For each array of a pytree, the columns of the data frame that it was."""
-
-_DATED = "datetime64", "datetime", "date", "period", "timedelta64"
-_YEAR_FIRST = re.compile(r"\d{4}([-/]\d\d?([-/]\d\d?([T ]\d.*)?)?|-?[QW]\d\d?)")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,13 +120,13 @@ def with_future(labels: Labels, future_inputs: Any) -> Labels:
         return labels
     if labels.index is not None:
         expected = continued(labels.index, len(index))
-        if expected is not None and not _same(expected, index):
+        if expected is not None and not _follows_as(labels.index, expected, index):
             raise _disagreement("future_inputs", index, "the continuation of y", expected)
-        later, earlier = _as_times(index), _as_times(labels.index)
+        later, earlier = times_of(index), times_of(labels.index)
         if (
             later is not None
             and earlier is not None
-            and later.dtype == earlier.dtype
+            and _kinds(later) == _kinds(earlier)
             and later[0] < earlier[-1]
         ):
             raise ValueError(
@@ -180,32 +177,23 @@ def _shared_index(trees: dict[str, Any]) -> Any:
     if not indexes:
         return None
     (title, index), *others = indexes
-    if (times := _as_times(index)) is not None and not times.is_monotonic_increasing:
-        fault = "has a missing date" if index.hasnans else "does not run from oldest to newest"
-        remedy = "Fill it in" if index.hasnans else "Sort it with .sort_index()"
-        raise ValueError(
-            f"The index of {title} {fault}. {remedy}, or pass .to_numpy() to take the rows as "
-            f"they stand."
-        )
+    check_order(index, title)
     for other_title, other in others:
         if not _same(index, other):
             raise _disagreement(other_title, other, title, index)
     return index
 
 
-def _as_times(index: Any) -> Any:
-    """An index of dates in a form that sorts, or `None`. `read_csv` leaves dates as text."""
-    if index.inferred_type in _DATED:
-        return index
-    known = index.dropna()
-    if known.empty or not all(isinstance(a, str) and _YEAR_FIRST.fullmatch(a) for a in known):
-        return None
-    import pandas
+def _kinds(times: Any) -> list[Any]:
+    return list(times.dtypes) if is_pandas(times, "MultiIndex") else [times.dtype]
 
-    try:
-        return pandas.to_datetime(index, format="ISO8601", utc=True)
-    except ValueError:  # quarters, weeks and seasons such as 2019-20
-        return index.str.replace(r"\d+", lambda number: number[0].zfill(4), regex=True)
+
+def _follows_as(past: Any, expected: Any, index: Any) -> bool:
+    """Where the clocks skip or repeat a day's time, any instant that stands for it will do."""
+    if _same(expected, index) or None in (getattr(a, "tz", None) for a in (past, index)):
+        return _same(expected, index)
+    ours, theirs = (wall_clock(past.append(a.tz_convert(past.tz))) for a in (expected, index))
+    return bool(ours.normalize().is_unique and ours.equals(theirs))
 
 
 def _same(index: Any, other: Any) -> bool:

@@ -137,7 +137,7 @@ def as_parameter(name: str, value: Any) -> PyTree:
             if isinstance(leaf, str) or np.iscomplexobj(array) or np.ma.is_masked(leaf):
                 raise TypeError
             return on_device(array.astype(bool if array.dtype == bool else jnp.result_type(float)))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise TypeError(
                 f"{name} holds {leaf!r}, which is not a real number or a rectangular array. "
                 f"Declare configuration with smc.static(...)."

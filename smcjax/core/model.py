@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from smcjax.core import rounding
 from smcjax.core.leaves import as_parameter, check_values, is_numeric_list, named_leaves
 from smcjax.core.record import Record, role_of
-from smcjax.core.types import PyTree
+from smcjax.core.types import PyTree, is_concrete
 
 _METHODS = frozenset(
     {
@@ -83,7 +84,9 @@ class Model(Record):
     def _normalize(self) -> None:
         owner, values = type(self).__name__, vars(self)
         for name in self._dynamic:
-            values[name] = as_parameter(f"{owner}.{name}", values[name])
+            given, values[name] = values[name], as_parameter(f"{owner}.{name}", values[name])
+            if not jax.enable_x64.value:
+                _check_rounding(f"{owner}.{name}", given)
         for name in self._static:
             try:
                 hash(values[name])
@@ -105,6 +108,15 @@ class Model(Record):
 
     def _undefined(self, signature: str) -> TypeError:
         return TypeError(f"{type(self).__name__} needs a method `{signature}`. Define it.")
+
+
+def _check_rounding(name: str, given: PyTree) -> None:
+    """Raise if an array that has been converted, such as one of timestamps, lost its shape."""
+    for leaf in jax.tree.leaves(given, is_numeric_list):
+        if not isinstance(leaf, jax.Array) and is_concrete(leaf) and np.ndim(leaf):
+            array = np.asarray(leaf).astype(float)
+            if rounding.spoilt(array).any():
+                rounding.refuse(name, array)
 
 
 def _is_parameter(value: Any) -> bool:

@@ -29,9 +29,10 @@ def padded_series(series: Series) -> Series:
     """A concrete series or stack, at the length of its bucket."""
     axis, size = int(series.is_stack), bucket(series.num_steps)
     y = jax.tree.map(lambda a: _extended(a, size, axis, np.nan), series.y)
-    inputs = jax.tree.map(lambda a: _extended(a, size, axis), series.inputs)
+    rows = series.inputs, series.unknown
+    inputs, unknown = jax.tree.map(lambda a: _extended(a, size, axis), rows)
     length = series.num_steps if series.length is None else series.length
-    return Series(y, inputs, np.asarray(length))
+    return Series(y, inputs, np.asarray(length), unknown)
 
 
 def padded_model(model: Model) -> Model:

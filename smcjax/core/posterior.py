@@ -18,7 +18,7 @@ from smcjax.core.padding import LONGEST, may_pad, padded_model, padded_series, w
 from smcjax.core.program import program
 from smcjax.core.record import static
 from smcjax.core.series import Series, own_length, position
-from smcjax.core.types import PyTree, is_concrete, is_float, take
+from smcjax.core.types import PyTree, is_concrete, is_float, select, take
 
 
 class Source(NamedTuple):
@@ -151,7 +151,10 @@ class Posterior(Labelled):
     def _predict(self) -> Marginals:
         method, model, series, key = self._source.padded()
         padding = series.num_steps - self._source.series.num_steps
-        return without_last(method.predict(model, series, key), padding)
+        predictions = without_last(method.predict(model, series, key), padding)
+        if series.unknown is None:
+            return predictions
+        return _without_steps(predictions, self._source.series.unknown)
 
     def _without_padding(self, length: int) -> Self:
         """The first `length` steps: of one series, which then has no padding, or of a stack."""
@@ -162,6 +165,14 @@ class Posterior(Labelled):
         fields = {name: getattr(self, name) for name in self._dynamic if name != "_source"}
         series = trim(series if series.is_stack else series._replace(length=None))
         return self.replace(**trim(fields), _source=self._source._replace(series=series))
+
+
+@program
+def _without_steps(predictions: Marginals, unknown: PyTree) -> Marginals:
+    """NaN at each step where an input is missing."""
+    rows = [a.any(tuple(range(1, a.ndim))) for a in jax.tree.leaves(unknown)]
+    known = ~functools.reduce(jnp.logical_or, rows)
+    return jax.tree.map(lambda a: select(known, a, jnp.nan) if is_float(a) else a, predictions)
 
 
 def first_bad_step(increments: Array) -> Array:

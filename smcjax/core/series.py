@@ -1,22 +1,26 @@
 """Observations and inputs: from what users pass to the padded arrays that engines read."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core import rounding
 from smcjax.core.control import on_device, on_host
 from smcjax.core.frames import numbers_of
+from smcjax.core.influence import IN_ANY_WAY
 from smcjax.core.labels import Labelled, Labels, check_columns_agree, labels_of
 from smcjax.core.leaves import is_numeric_list
 from smcjax.core.record import static, suggest
 from smcjax.core.times import is_pandas
-from smcjax.core.types import AnyArray, PyTree, epsilon, is_concrete, is_float, take
+from smcjax.core.types import AnyArray, PyTree, is_concrete, is_float, select, take
+
+IsRead: TypeAlias = Callable[[PyTree, PyTree], bool]
+"""From inputs, and marks on the entries of one row, to whether the model reads any of those."""
 
 
 class Series(NamedTuple):
@@ -27,11 +31,13 @@ class Series(NamedTuple):
         inputs: a pytree with time first, or `None`.
         length: `None` without padding. Otherwise the number of real steps, after which `y` is
             NaN and `inputs` repeats its last row. Padding must change no result.
+        unknown: `None`, or booleans like `inputs`: true where a missing one has a stand-in.
     """
 
     y: PyTree
     inputs: PyTree = None
     length: AnyArray | None = None
+    unknown: PyTree = None
 
     @property
     def is_stack(self) -> bool:
@@ -100,7 +106,7 @@ class Panel(Labelled):
             stack, labels = _stack_arrays(series, inputs), Labels()
         else:
             stack, labels = _pad_series(series, inputs, names)
-        y, inputs, lengths = on_device(stack)
+        y, inputs, lengths = on_device(stack[:3])
         super().__init__(y=y, inputs=inputs, lengths=lengths, names=names)
         vars(self)["_labels"] = labels
 
@@ -137,40 +143,50 @@ def own_length(lengths: Array, index: int) -> int:
     return int(np.asarray(lengths)[index])
 
 
-def as_series(y: Any, inputs: Any) -> Series:
-    """Convert and check a user's data."""
+def as_series(y: Any, inputs: Any, is_read: IsRead | None = None) -> Series:
+    """Convert and check a user's data. Inputs may be NaN where y has a gap."""
     if not isinstance(y, Panel):
-        return _one_series(y, inputs, "y", "inputs")[0]
+        return _one_series(y, inputs, "y", "inputs", is_read)[0]
     if inputs is not None:
         raise ValueError("A Panel carries its own inputs. Pass them as Panel(series, inputs).")
-    return jax.tree.map(_in_working_precision, Series(y.y, y.inputs, y.lengths))
+    stack = Series(y.y, y.inputs, y.lengths)
+    if any(a.dtype != jax.dtypes.canonicalize_dtype(a.dtype) for a in jax.tree.leaves(stack)):
+        stack = Series(as_observations(y.y, "series", 1), _inputs(y.inputs, "inputs", 1), y.lengths)
+    return jax.tree.map(_in_working_precision, stack)
 
 
-def as_inputs(inputs: Any, name: str = "inputs") -> PyTree:
-    """Inputs as arrays. Integers stay integers, so that they can index."""
+def as_row(y: Any, inputs: Any, name: str = "inputs") -> Series:
+    """One observation and its inputs, as a series of one step."""
+    y = _unless_wrapped(as_observations(y, time_axis=None), inputs)
+    y, inputs = jax.tree.map(lambda a: a[None], (y, _inputs(inputs, name, None)))
+    _check_gaps(y, inputs, name, leading=1)
+    return Series(y, inputs)
 
+
+def as_inputs(inputs: Any, name: str = "inputs", is_read: IsRead | None = None) -> PyTree:
+    """Inputs that no observations come with, and so may not be missing."""
+    inputs = _inputs(inputs, name, 0, is_read)
+    for array in filter(is_concrete, jax.tree.leaves(inputs)):
+        if np.isnan(array).any():
+            raise _not_finite(name, np.isnan(array))
+    return inputs
+
+
+def as_observations(y: Any, name: str = "y", time_axis: int | None = 0) -> PyTree:
     def convert(leaf: Any) -> Any:
         array = _as_array(leaf, name)
-        if is_concrete(array) and not np.all(np.isfinite(array)):
-            raise ValueError(
-                f"{name} is not finite at index {first_index(~np.isfinite(array))}. Only y may "
-                f"have gaps: fill in the inputs."
-            )
-        _warn_if_signal_is_lost(array, name)
-        return _in_working_precision(array)
-
-    return jax.tree.map(convert, inputs, is_leaf=_is_one_array)
-
-
-def as_observations(y: Any, name: str = "y") -> PyTree:
-    def convert(leaf: Any) -> Any:
-        array = _as_array(leaf, name)
-        if is_concrete(array) and np.any(np.isinf(array)):
-            raise ValueError(
-                f"{name} is infinite at index {first_index(np.isinf(array))}. Correct the value, "
-                f"or mark it as missing with NaN."
-            )
-        _warn_if_signal_is_lost(array, name)
+        if is_concrete(array):
+            if np.any(np.isinf(array)):
+                raise ValueError(
+                    f"{name} is infinite at index {first_index(np.isinf(array))}. Correct the "
+                    f"value, or mark it as missing with NaN."
+                )
+            rows = _time_first(array, time_axis)
+            is_spoilt = rounding.spoilt(rows).any()
+            if is_spoilt and np.any(abs(rows) > np.finfo(jnp.result_type(float)).max):
+                rounding.refuse(name, rows)
+            if is_spoilt or rounding.blurred(rows).any():
+                rounding.warn(name, rows)
         return array.astype(jnp.result_type(float))
 
     return jax.tree.map(convert, y, is_leaf=_is_one_array)
@@ -193,15 +209,19 @@ def first_index(mask: Any) -> str:
     return ", ".join(map(str, np.argwhere(np.atleast_1d(mask))[0]))
 
 
-def _one_series(y: Any, inputs: Any, y_name: str, inputs_name: str) -> tuple[Series, Labels]:
+def _one_series(
+    y: Any, inputs: Any, y_name: str, inputs_name: str, is_read: IsRead | None = None
+) -> tuple[Series, Labels]:
     labels = labels_of(y, inputs, (y_name, inputs_name))
-    y, inputs = as_observations(y, y_name), as_inputs(inputs, inputs_name)
+    y = _unless_wrapped(as_observations(y, y_name), inputs)
+    inputs = _inputs(inputs, inputs_name, 0, is_read)
     rows = count_rows(y, y_name)
     if inputs is not None and count_rows(inputs, inputs_name) != rows:
         raise ValueError(
             f"{inputs_name} has {count_rows(inputs, inputs_name)} rows but {y_name} has {rows}. "
             f"Give one row of inputs for each observation."
         )
+    _check_gaps(y, inputs, inputs_name, leading=1)
     return Series(y, inputs), labels
 
 
@@ -217,7 +237,10 @@ def _stack_arrays(series: Any, inputs: Any) -> Series:
             f"Give one row of inputs for each observation of each series."
         )
     lengths: Any = np.full(series.shape[0], series.shape[1])
-    return Series(as_observations(series, "series"), as_inputs(inputs), lengths)
+    y = _unless_wrapped(as_observations(series, "series", time_axis=1), inputs)
+    inputs = _inputs(inputs, "inputs", 1)
+    _check_gaps(y, inputs, "inputs", leading=2)
+    return Series(y, inputs, lengths)
 
 
 def _pad_series(series: Any, inputs: Any, names: tuple[Any, ...] | None) -> tuple[Series, Labels]:
@@ -283,7 +306,7 @@ def _as_array(leaf: Any, name: str) -> Any:
         if hasattr(leaf, "isna"):
             array = np.where(leaf.isna(), np.nan, array)
         return array.astype(float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(
             f"{name} is not a rectangular array of real numbers ({error}). A list is one series: "
             f"wrap several in smc.Panel, and mark gaps with NaN."
@@ -296,20 +319,60 @@ def _in_working_precision(array: Any) -> Any:
     return array.astype(jnp.result_type(float if is_float(array) else int))
 
 
-def _warn_if_signal_is_lost(array: Any, name: str) -> None:
-    """Warn when float32 keeps fewer than three digits of the typical change between rows."""
-    if not is_concrete(array) or array.ndim == 0 or epsilon() < 1e-10 or array.size < 2:
-        return
-    if name.startswith("inputs") and not is_float(array):
-        return
-    time_first = np.swapaxes(array, 0, 1) if name == "series" else array
-    values = np.asarray(time_first, float)
-    level, steps = np.fmax.reduce(abs(values), axis=0, initial=0), abs(np.diff(values, axis=0))
-    change = np.nansum(steps, axis=0) / np.maximum(np.sum(~np.isnan(steps), axis=0), 1)
-    lost = (change > 0) & (epsilon() * level > 1e-3 * change)
-    if len(values) > 1 and np.any(lost | (level > np.finfo(np.float32).max)):
-        warnings.warn(
-            f"{name} reaches {level.max():.3g}, and float32 cannot resolve its changes at that "
-            f"level. Centre and scale it, or call jax.config.update('jax_enable_x64', True) first.",
-            stacklevel=2,
-        )
+def _inputs(inputs: Any, name: str, time_axis: int | None, is_read: IsRead | None = None) -> PyTree:
+    """Inputs as arrays. Integers stay integers, so that they can index.
+
+    An entry that the working precision would spoil is an error, unless it is known to go unread.
+    """
+    leaves, structure = jax.tree.flatten(inputs, _is_one_array)
+    arrays = [_as_array(leaf, name) for leaf in leaves]
+    with np.errstate(over="ignore"):
+        converted = jax.tree.unflatten(structure, map(_in_working_precision, arrays))
+    for array in filter(is_concrete, arrays):
+        if np.any(np.isinf(array)):
+            raise _not_finite(name, np.isinf(array))
+        rows = _time_first(array, time_axis)
+        lost = rounding.spoilt(rows) if is_float(array) else rounding.wraps(rows)
+        if lost.any():
+            marks = [lost * IN_ANY_WAY if a is array else np.zeros(a.shape[1:]) for a in arrays]
+            if is_read is None or is_read(converted, jax.tree.unflatten(structure, marks)):
+                rounding.refuse(name, rows)
+        elif is_float(array) and rounding.blurred(rows, or_alone=True).any():
+            rounding.warn(name, rows)
+    return converted
+
+
+def _time_first(array: np.ndarray, time_axis: int | None) -> np.ndarray:
+    return array[None] if time_axis is None or array.ndim == 0 else array.swapaxes(0, time_axis)
+
+
+def _unless_wrapped(y: PyTree, inputs: PyTree) -> PyTree:
+    """Nothing traced can raise, so an unsigned input that is too large makes y impossible."""
+    for leaf in jax.tree.leaves(inputs, _is_one_array):
+        if isinstance(leaf, jax.core.Tracer) and leaf.dtype == jax.dtypes.canonicalize_dtype(
+            np.uint64
+        ):
+            fits = jnp.all(leaf.astype(int) >= 0)
+            y = select(fits, y, jax.tree.map(lambda _: jnp.inf, y))
+    return y
+
+
+def _check_gaps(y: PyTree, inputs: PyTree, name: str, leading: int) -> None:
+    """Raise if an input is missing where no part of y is."""
+
+    def by_step(flags: Any) -> Any:
+        return flags.any(tuple(range(leading, flags.ndim)))
+
+    for array in jax.tree.leaves(inputs):
+        if is_concrete((y, array)) and np.isnan(array).any():
+            has_gap = np.any([by_step(np.isnan(a)) for a in jax.tree.leaves(y)], axis=0)
+            refused = (np.isnan(array).T & ~has_gap.T).T
+            if refused.any():
+                raise _not_finite(name, refused)
+
+
+def _not_finite(name: str, where: np.ndarray) -> ValueError:
+    return ValueError(
+        f"{name} is not finite at index {first_index(where)}. Fill it in: an input may be NaN "
+        f"only at a step where y has a gap."
+    )

@@ -1,5 +1,6 @@
 """Continuing the times of a series, for its forecast."""
 
+import contextlib
 import sys
 import warnings
 from typing import Any
@@ -25,6 +26,16 @@ def continued(times: Any, count: int) -> Any:
     return next((ahead.astype(times.dtype) for ahead in found if ahead is not None), None)
 
 
+def wall_clock(index: Any) -> Any:
+    """Local times without their zone. If the clocks skip the usual time of day, it is put back."""
+    local = index.tz_localize(None)
+    usual = (local - local.normalize()).value_counts().idxmax()
+    meant = (local - usual).round("D") + usual
+    is_skipped = meant.tz_localize(index.tz, np.ones(len(index), bool), nonexistent="NaT").isna()
+    is_restored = np.all(is_skipped | (local == meant)) and meant.is_unique
+    return meant if is_restored else local
+
+
 def _continued_index(index: Any, count: int) -> Any:
     pandas = sys.modules["pandas"]
     if isinstance(index, pandas.RangeIndex):
@@ -38,14 +49,45 @@ def _continued_index(index: Any, count: int) -> Any:
         ahead = _continued_index(pandas.DatetimeIndex(index), count)
         return None if ahead is None else pandas.Index(ahead.date)
     is_dated = isinstance(index, pandas.DatetimeIndex)
+    if is_dated and index.tz is not None:
+        return _continued_in_zone(index, count)
     with warnings.catch_warnings(action="ignore"):  # about a string becoming an offset: both do
         frequency = is_dated and (index.freq or index.inferred_freq)
     if frequency:
         return pandas.date_range(index[-1], periods=count + 1, freq=frequency, unit=index.unit)[1:]
-    if is_dated and index.tz is not None:
-        return None
     ahead = continued(index.to_numpy(), count)
     return None if ahead is None else pandas.Index(ahead)
+
+
+def _continued_in_zone(index: Any, count: int) -> Any:
+    """Hours and less are lengths of time. Days and more follow the clock on the wall."""
+    pandas, frequency = sys.modules["pandas"], index.freq
+    local, universal = wall_clock(index), index.tz_convert(None)
+    if frequency is None:
+        is_daily = (local - local.normalize()).nunique() == 1
+        is_elapsed = not is_daily and _by_equal_steps(universal.to_numpy(), 1) is not None
+    else:
+        is_tick = isinstance(frequency, pandas.offsets.Tick)
+        is_elapsed = is_tick and not isinstance(frequency, pandas.offsets.Day)
+    plain = universal if is_elapsed else local
+    if frequency is None:
+        ahead = _continued_index(plain, count)
+    else:
+        ahead = pandas.date_range(plain[-1], periods=count + 1, freq=frequency, unit=index.unit)[1:]
+    if ahead is None:
+        return None
+    dated = ahead.tz_localize("UTC").tz_convert(index.tz) if is_elapsed else _zoned(ahead, index.tz)
+    with contextlib.suppress(Exception):  # pandas cannot always follow a frequency across a change
+        dated = pandas.DatetimeIndex(dated, freq=ahead.freq)
+    return dated
+
+
+def _zoned(local: Any, zone: Any) -> Any:
+    """A time that comes twice is the first. One that is skipped moves on as far as the clocks."""
+    day, first = np.timedelta64(1, "D"), np.ones(len(local), bool)
+    found = local.tz_localize(zone, first, nonexistent="NaT")
+    day_before = (local - day).tz_localize(zone, first, nonexistent="NaT")
+    return found.where(found.notna(), day_before + day)
 
 
 def _by_equal_steps(times: np.ndarray, count: int) -> np.ndarray | None:

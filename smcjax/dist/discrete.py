@@ -210,6 +210,9 @@ class Categorical(_ProbsOrLogits):
     def _labels(self) -> Array:
         return jnp.arange(jax.tree.leaves(self)[0].shape[-1])
 
+    def _influence(self, key: Array) -> Array:
+        return sum(jax.tree.leaves(self), jnp.zeros(())).sum(axis=-1)
+
     @property
     def _shape(self) -> tuple[int, ...]:
         return jax.tree.leaves(self)[0].shape[:-1]

@@ -47,6 +47,9 @@ class Elementwise(Numeric):
     def _valid(self) -> Array:
         raise NotImplementedError
 
+    def _influence(self, key: Array) -> Array:
+        return sum(jax.tree.leaves(self), jnp.zeros(self._shape))
+
     def _filler(self) -> Array | float:
         return self._inside
 

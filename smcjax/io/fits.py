@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.core.inputs import check_rounding, with_stand_ins
 from smcjax.core.labels import Labels
 from smcjax.core.leaves import named_leaves
 from smcjax.core.method import Method
@@ -30,6 +31,7 @@ from smcjax.learn.status import Verdict
 from smcjax.particle.engine import Particles
 from smcjax.particle.verbs import ParticleMethod
 
+_MOST_GROWTH = 1000  # parameters that a class may have gained since it was saved
 _FACTS = "log_likelihood log_likelihood_error converged status num_parameters num_observations"
 
 
@@ -69,6 +71,8 @@ def read_fit(reader: Reader, node: dict[str, Any], model: Model) -> Fit:
             f"The file has an estimate of {lost[0]}, which {type(model).__name__} no longer fits. "
             f"Load it with the class as it was when it was saved."
         )
+    if len(names) > reader.array(node["covariance"]).size ** 0.5 + _MOST_GROWTH:
+        raise IndexError("the covariance is too small for the model")
     order = np.array([saved.get(name, -1) for name in names])
 
     def by_name(title: str, otherwise: Any) -> np.ndarray:
@@ -77,7 +81,7 @@ def read_fit(reader: Reader, node: dict[str, Any], model: Model) -> Fit:
 
     is_held = with_entries(model, by_name("fixed", True))
     pairs = zip(named_leaves(model), jax.tree.leaves(is_held), strict=True)
-    series, labels = _read_data(reader, node["data"])
+    series, labels = _read_data(reader, node["data"], model)
     objective = Objective(
         series=series,
         method=_read_method(reader, node["method"], model),
@@ -124,7 +128,11 @@ def _read_key(generator: str, words: list[int]) -> jax.Array:
 
 
 def _write_data(writer: Writer, series: Series, labels: Labels, place: str) -> dict[str, Any]:
-    y, inputs, lengths = jax.device_get(series)
+    y, inputs, lengths, unknown = jax.device_get(series)
+    if unknown is not None:
+        inputs = jax.tree.map(
+            lambda a, m: np.where(m, np.nan, a) if m.any() else a, inputs, unknown
+        )
     if series.is_stack:
         y, inputs = take((y, inputs), (slice(None), slice(lengths.max())))
     elif lengths is not None:
@@ -153,10 +161,14 @@ def _in_plain_containers(tree: PyTree, name: str) -> PyTree:
     return tree
 
 
-def _read_data(reader: Reader, node: dict[str, Any]) -> tuple[Series, Labels]:
+def _read_data(reader: Reader, node: dict[str, Any], model: Model) -> tuple[Series, Labels]:
     parts = (reader.value(node[name]) for name in ("y", "inputs", "lengths"))
-    series = jax.tree.map(jnp.asarray, Series(*parts))
-    members = tuple(read_labels(reader, one) for one in node["labels"])
+    series = Series(*parts)
+    with jax.enable_x64(True):
+        saved = Reader(reader.arrays).value(node["inputs"])
+    check_rounding(model, series._replace(inputs=saved))
+    series = jax.tree.map(jnp.asarray, with_stand_ins(model, series))
+    members = tuple(read_labels(reader, one, series.num_steps) for one in node["labels"])
     if series.length is None:
         return series, members[0]
     return series, Labels(names=from_label(node["names"]), lengths=series.length, members=members)

@@ -1,6 +1,8 @@
 """`save` and `load`. `docs/saving.md` describes the format."""
 
 import dataclasses
+import json
+import re
 import warnings
 from typing import Any
 
@@ -47,8 +49,9 @@ def load(path: FilePath, like: Model | None = None) -> Any:
     header, arrays = read_archive(path, _FORMAT, _VERSION)
     reader = Reader(arrays)
     try:
+        _check_references(header)
         found = (_read_batch if "batch" in header else _read_one)(reader, header, like)
-    except (KeyError, IndexError) as error:
+    except (KeyError, IndexError, RecursionError) as error:
         raise ValueError(f"{path} is incomplete ({error!r}). Write it anew with save.") from error
     except ValueError as error:
         if not reader.rounded:
@@ -61,6 +64,13 @@ def load(path: FilePath, like: Model | None = None) -> Any:
             stacklevel=2,
         )
     return found
+
+
+def _check_references(header: dict[str, Any]) -> None:
+    """Each use of an array is a copy, so many uses of one could fill the memory."""
+    names = re.findall(r'\{"array": ("(?:[^"\\]|\\.)*")', json.dumps(header, sort_keys=True))
+    if len(set(names)) < len(names):
+        raise KeyError("an array is used twice")
 
 
 def _write_one(writer: Writer, value: Any, folder: str = "") -> dict[str, Any]:

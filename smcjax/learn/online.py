@@ -27,7 +27,7 @@ from smcjax.core.method import OWN_STATISTICS, Method, Statistics
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
-from smcjax.core.series import Series
+from smcjax.core.series import Series, as_row
 from smcjax.core.transform import Fixed, FixedMask, Transform, entries, resolve_fixed, with_entries
 from smcjax.core.types import PyTree, epsilon, is_float, select
 from smcjax.gaussian.update import whitener
@@ -97,7 +97,7 @@ def online_init(
     fixed: Fixed = (),
 ) -> OnlineState:
     """Start learning from the first observation. `y` and `inputs` are one row each."""
-    method, model, row, key = prepare(model, *streams.one_row(y, inputs)[:2], key, method)
+    method, model, row, key = prepare(model, *as_row(y, inputs)[:2], key, method)
     objective = Objective(series=row, method=method, held=resolve_fixed(model, fixed))
     method.check_fit(model, row, objective.held)
     chosen = choose_optimizer(optimizer or Newton(), objective, model)

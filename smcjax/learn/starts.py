@@ -55,7 +55,7 @@ def starting_points(model: Any, series: Series, held: FixedMask) -> list[Model]:
     """
     if not hasattr(model, "starting_points"):
         return [model]
-    y, inputs, lengths = jax.tree.map(np.asarray, series)
+    y, inputs, lengths = jax.tree.map(np.asarray, series[:3])
     if not series.is_stack:
         y, inputs = take((y, inputs), None)
         lengths = np.array([series.num_steps if lengths is None else lengths])

@@ -8,7 +8,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count
 from smcjax.core.record import Record
-from smcjax.core.series import as_inputs, as_observations
+from smcjax.core.series import as_row
 from smcjax.core.types import is_concrete, select
 from smcjax.gaussian.regression import Regression
 from smcjax.gaussian.square_root import gram
@@ -44,7 +44,8 @@ class RecursiveLeastSquares(Record):
 
     def update(self, regressors: Any, y: Any) -> Self:
         """The fit with one more row. A missing `y` only ages the earlier rows."""
-        row, y = jnp.asarray(as_inputs(regressors, "regressors"), float), as_observations(y)
+        y, row, *_ = as_row(y, regressors, "regressors")
+        row = jnp.asarray(row, float)
         if row.size != len(self._known.factor) or y.size != 1:
             raise ValueError(
                 f"update got {row.size} regressors and {y.size} observations. Give one row: "

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import itertools
 import re
+import statistics
 import unicodedata
 from collections.abc import Sequence
 
@@ -151,11 +152,19 @@ def _first_match(text: str, formats: list[str]) -> datetime.datetime | None:
 
 
 def _without_zones(days: list[datetime.datetime]) -> list[datetime.datetime]:
-    is_daily = len({day.time() for day in days}) == 1
-    return [
-        (day if is_daily else day - day.utcoffset()).replace(tzinfo=None) if day.tzinfo else day  # type: ignore[operator]
-        for day in days
-    ]
+    """In UTC, unless they share a time of day wherever the clocks do not skip it."""
+    usual = statistics.mode(day.time() for day in days)
+    offsets = [day.utcoffset() or datetime.timedelta() for day in days]
+    local = [day.replace(tzinfo=None) for day in days]
+    meant = [datetime.datetime.combine(day, usual) for day in local]
+
+    def is_usual(i: int) -> bool:
+        jump = offsets[i] - min(offsets[max(i - 1, 0) : i + 2])
+        return meant[i] <= local[i] <= meant[i] + jump
+
+    if all(map(is_usual, range(len(days)))) and len(set(meant)) == len(set(local)):
+        return meant
+    return [day - offset for day, offset in zip(local, offsets, strict=True)]
 
 
 def _unwrapped(times: np.ndarray, cells: Sequence[str]) -> np.ndarray:

@@ -17,7 +17,10 @@ _CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999, 999, 999.9, 
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
-    """The flags that choose columns. `joint` makes them the channels of one series."""
+    """The flags that choose columns. `joint` makes them the channels of one series.
+
+    With `inputs_may_lapse`, an input may be missing where an observation is.
+    """
 
     columns: Sequence[str] = ()
     all_columns: bool = False
@@ -26,6 +29,7 @@ class Choice:
     series: str | None = None
     time: str | None = None
     no_time: bool = False
+    inputs_may_lapse: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,8 +102,10 @@ def read_recordings(table: Table, choice: Choice) -> list[Recording]:
         times = line.time_at(np.arange(len(rows)))
         if clock:
             times[line.steps] = clock.times[positions]
+        gaps = np.isnan([spread[j] for j in observed]) & choice.inputs_may_lapse
+        is_excused = gaps.any(axis=0) if choice.joint else gaps.all(axis=0)
         for j in driving:
-            _check_input(table, j, spread[j], rows)
+            _check_input(table, j, np.isnan(spread[j]) & ~is_excused, rows)
         inputs = np.column_stack([spread[j] for j in driving]) if driving else None
         for columns in [observed] if choice.joint else [[j] for j in observed]:
             names = [table.names[j] for j in columns]
@@ -183,12 +189,12 @@ def _check_values(table: Table, column: int, values: np.ndarray, has_time: bool)
         table.options.note(str(table.fault(int(is_code.argmax()), column, cause)))
 
 
-def _check_input(table: Table, column: int, values: np.ndarray, rows: np.ndarray) -> None:
-    if np.isnan(values).any():
-        step = int(np.isnan(values).argmax())
+def _check_input(table: Table, column: int, is_lacking: np.ndarray, rows: np.ndarray) -> None:
+    if is_lacking.any():
+        step = int(is_lacking.argmax())
         if rows[step]:
             position = int(np.searchsorted(table.rows, rows[step]))
-            raise table.fault(position, column, "is a gap, which an input cannot have. Fill it in.")
+            raise table.fault(position, column, "is a gap, where the input is needed. Fill it in.")
         raise ValueError(
             f"The step next to row {rows[step:][rows[step:] > 0][0]} has no row, and so lacks "
             f"the input {quoted(table.names[column])}. Add the row, or pass --absent skip."

@@ -85,6 +85,14 @@ def _even(times: np.ndarray) -> Timeline:
         steps = _count_steps(changes)
     size = offsets[-1] / steps[-1]
     if times.dtype.kind == "M":
+        usual = np.quantile(np.diff(times) // np.diff(steps), 0.5, method="lower")
+        if not usual % _DAY:  # the hour by which the clocks change is no part of the step
+
+            def time_at(k: np.ndarray) -> np.ndarray:
+                before = np.searchsorted(steps, k, "right") - 1
+                return times[before] + (k - steps[before]) * usual
+
+            return Timeline(steps, time_at)
         return Timeline(steps, lambda k: times[0] + np.round(k * size).astype("m8[us]"))
     return Timeline(steps, lambda k: times[0] + k * size)
 

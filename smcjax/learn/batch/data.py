@@ -41,6 +41,8 @@ class Data:
 
     def matched(self, model: Model) -> "Data":
         """As `match_series`, a block at a time, since its checks copy what they are given."""
+        if any(np.isnan(a).any() for a in jax.tree.leaves(self.stack.inputs)):
+            return Data(match_series(model, self.stack))
         size = max(_STEPS_CHECKED // self.stack.num_steps, 1)
         try:
             for begin in range(0, len(self), size):
