@@ -116,7 +116,7 @@ class Transform:
     """
 
     def __init__(self, model: Model, held: FixedMask) -> None:
-        self._model = model
+        self.model = model
         self._parts = {}
         free, active, entry = [jnp.zeros(0)], [jnp.zeros(0, bool)], [jnp.zeros(0, int)]
         bounded: list[bool] = []
@@ -133,11 +133,17 @@ class Transform:
         self.free, self.active, self.entry = map(jnp.concatenate, (free, active, entry))
         self.bounded = np.array(bounded, bool)
 
+    @property
+    def sizes(self) -> list[int]:
+        """How many coordinates each leaf of the model has."""
+        numbers = range(len(jax.tree.leaves(self.model)))
+        return [len(self._parts[i][0].free) if i in self._parts else 0 for i in numbers]
+
     def rebuild(self, free: Array) -> Any:
-        values = jax.tree.leaves(self._model)
+        values = jax.tree.leaves(self.model)
         for number, (part, where) in self._parts.items():
             values[number] = part.rebuild(free[where])
-        return with_leaves(self._model, values)
+        return with_leaves(self.model, values)
 
     def jacobian(self) -> Array:
         """`(E, P)` how the model's `entries` change with its coordinates."""

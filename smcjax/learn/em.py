@@ -29,6 +29,7 @@ from smcjax.inference import prepare
 from smcjax.learn.maximize import maximize
 from smcjax.learn.objective import Objective, Optimizer, Report
 from smcjax.learn.step_size import KestenStepSize
+from smcjax.learn.transformations import OnVector
 
 _TOLERANCE = 1e-7
 
@@ -105,7 +106,8 @@ class EM(Optimizer):
         def q(free: Array) -> Array:
             return q_function(objective, rest.rebuild(free), expectations)
 
-        best = maximize(q, rest.free, self.m_step, self.num_steps)
+        optimizer = self.m_step and OnVector.of(self.m_step, rest, held)
+        best = maximize(q, rest.free, optimizer, self.num_steps)
         return rest.rebuild(rest.free + step_size * (best - rest.free))
 
     def check(self, objective: Objective, model: Model) -> None:

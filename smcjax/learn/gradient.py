@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from smcjax.core.model import Model
 from smcjax.core.program import program
+from smcjax.core.tracing import by_shape
+from smcjax.core.transform import FixedMask, Transform
 from smcjax.core.types import PyTree, epsilon
 from smcjax.learn.objective import Objective, Optimizer, Report
 from smcjax.learn.step_size import KestenStepSize
+from smcjax.learn.transformations import OnVector
 
 _TOLERANCE = 1e-9
 _QUIET_STEPS = 5
@@ -37,19 +39,20 @@ class Gradient(Optimizer):
     transformation: Any
 
     def check(self, objective: Objective, model: Model) -> None:
-        state = jax.eval_shape(self.init, objective, model).state
-        searches = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
-        parts = jax.tree.leaves(state, lambda node: isinstance(node, searches))
-        if objective.method.is_random and any(isinstance(part, searches) for part in parts):
+        if _has_line_search(self, objective, model) and objective.method.is_random:
             raise ValueError(
                 "optimizer has a line search, which needs a deterministic likelihood, but "
                 "particles give a noisy one. Use the default optimizer, or one such as optax.adam."
             )
 
+    def on_vector(self, transform: Transform, held: FixedMask) -> OnVector:
+        return OnVector.of(self.transformation, transform, held)
+
     @program
     def init(self, objective: Objective, model: Model) -> _Memory:
-        free = objective.transform(model).free
-        state, lowest = self.transformation.init(free), jnp.asarray(-jnp.inf, float)
+        transform = objective.transform(model)
+        free, optimizer = transform.free, self.on_vector(transform, objective.held)
+        state, lowest = optimizer.init(free), jnp.asarray(-jnp.inf, float)
         return _Memory(
             model, free, state, KestenStepSize.start(len(free)), lowest, jnp.zeros((), int)
         )
@@ -67,12 +70,11 @@ class Gradient(Optimizer):
             return -(log_likelihood + objective.prior(candidate)) / size, log_likelihood
 
         (value, log_likelihood), gradient = jax.value_and_grad(loss, has_aux=True)(memory.free)
-        update, state = optax.with_extra_args_support(self.transformation).update(
+        update, state = self.on_vector(transform, objective.held).update(
             gradient,
             memory.state,
             memory.free,
             value=value,
-            grad=gradient,
             value_fn=lambda free: loss(free)[0],
         )
         total, step_size, quiet = -value * size, memory.step_size, memory.quiet
@@ -89,3 +91,8 @@ class Gradient(Optimizer):
             _Memory(memory.anchor, free, state, step_size, total, quiet),
         )
         return new, memory, Report.of(log_likelihood, new, settled)
+
+
+@by_shape
+def _has_line_search(optimizer: Gradient, objective: Objective, model: Model) -> bool:
+    return optimizer.on_vector(objective.transform(model), objective.held).has_line_search

@@ -43,7 +43,6 @@ def _descend(
     is_flat: Callable[[Array], Array] | None,
 ) -> Array:
     """The best point seen, so that Q never falls; NaN if the start has no finite gradient."""
-    optimizer = optax.with_extra_args_support(optimizer)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, point, state, best, lowest = carry

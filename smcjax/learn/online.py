@@ -7,7 +7,8 @@ Gaussian filter, from the filter's own derivative. With step sizes γ that fall 
 - `EM()` averages the model's sufficient statistics, and applies its `m_step` (Cappé). Parameters
   without a closed form move by γ C⁻¹ s, where C is the information that the states would give if
   they were seen. To first order in γ that is the same step (Titterington).
-- An optax optimiser is given -s.
+- An optax optimiser is given -s. One observation's loss is of no use to one that wants a loss, as
+  a line search does. That is given the quadratic that approximates the average loss so far.
 
 The estimate is an average of the iterates, with weights that grow in proportion to time.
 """
@@ -16,7 +17,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from smcjax import streams
@@ -35,13 +35,16 @@ from smcjax.inference import prepare
 from smcjax.learn.default import choose_optimizer
 from smcjax.learn.em import EM
 from smcjax.learn.gradient import Gradient
+from smcjax.learn.maximize import maximize
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Optimizer
+from smcjax.learn.transformations import OnVector
 from smcjax.streams import FilterState
 
 _WAIT = 50  # steps before the first move, so that the averages mean something
 _EM_DECAY, _NEWTON_DECAY = 0.6, 0.8
 _LONGEST_MOVE = 0.3  # in the standard deviations that one observation would leave
+_STEPS_ON_QUADRATIC = 5
 
 
 class OnlineState(Record):
@@ -133,7 +136,11 @@ def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | N
             solved = tuple(
                 model.m_step(Statistics(initial, *weighted_sum(marginals.weights, sums)), held)
             )
-    free = Transform(model, held.also(solved)).free
+    transform = Transform(model, held.also(solved))
+    free, memory = transform.free, None
+    if isinstance(optimizer, Gradient):
+        own = optimizer.on_vector(transform, held)
+        memory = jnp.zeros_like(free) if own.needs_loss else own.init(free)
     if isinstance(filter._marginals, WeightedPoints):
         slopes: PyTree = jnp.zeros((len(filter.probs), len(free)))
     else:
@@ -148,7 +155,7 @@ def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | N
         _sums=sums,
         _initial=initial,
         _information=jnp.zeros(2 * free.shape),
-        _memory=optimizer.transformation.init(free) if isinstance(optimizer, Gradient) else None,
+        _memory=memory,
         _held=held,
         _solved=solved,
         _optimizer=optimizer,
@@ -168,13 +175,13 @@ def _step(state: OnlineState, row: Series) -> OnlineState:
     square = complete if isinstance(optimizer, EM) else jnp.outer(score, score)
     information, memory = state._information + (square - state._information) * 2 / (t + 1), None
     if isinstance(optimizer, Gradient):
-        transformation = optax.with_extra_args_support(optimizer.transformation)
-        move, memory = transformation.update(-score, state._memory, state._free)
+        own = optimizer.on_vector(state._transform, state._held)
+        if own.needs_loss:
+            move, memory = _follow_quadratic(state, own, score, step_size)
+        else:
+            move, memory = own.update(-score, state._memory, state._free)
     else:
-        move = step_size * _solve(state._information, score)
-        length = jnp.sqrt(jnp.sum(move * matmul(state._information, move)))
-        length = jnp.maximum(length, jnp.max(jnp.abs(move) * state._transform.bounded, initial=0))
-        move *= jnp.where(t > _WAIT, jnp.minimum(_LONGEST_MOVE / length, 1), 0)
+        move = _newton_move(state, step_size * _solve(state._information, score))
     latest = state._at(state._free + move)
     if state._solved:
         sums = jax.tree.map(lambda a: t * a, weighted_sum(new.filter.probs, new._sums))
@@ -190,6 +197,32 @@ def _step(state: OnlineState, row: Series) -> OnlineState:
     return new.replace(
         model=model, latest=latest, _free=free, _information=information, _memory=memory
     )
+
+
+def _newton_move(state: OnlineState, move: Array) -> Array:
+    """The move, shortened to where the quadratic can be trusted."""
+    length = jnp.sqrt(jnp.sum(move * matmul(state._information, move)))
+    length = jnp.maximum(length, jnp.max(jnp.abs(move) * state._transform.bounded, initial=0))
+    is_ready = state.filter.num_steps > _WAIT
+    return move * jnp.where(is_ready, jnp.minimum(_LONGEST_MOVE / length, 1), 0)
+
+
+def _follow_quadratic(
+    state: OnlineState, optimizer: OnVector, score: Array, step_size: Array
+) -> tuple[Array, Array]:
+    """The optimiser's move, and the way that is then left to the minimum of the quadratic.
+
+    That minimum moves linearly with the score, so it has no bias, whatever the optimiser does.
+    """
+    left, information = state._memory, state._information
+    left += _newton_move(state, step_size * (_solve(information, score) - left))
+    unit = jnp.where(jnp.diag(information) > 0, jnp.diag(information), 1) ** -0.5
+
+    def height(z: Array) -> Array:
+        return -jnp.sum((unit * z - left) * matmul(information, unit * z - left)) / 2
+
+    move = unit * maximize(height, jnp.zeros_like(left), optimizer, _STEPS_ON_QUADRATIC)
+    return move, left - move
 
 
 def _smooth_forwards(

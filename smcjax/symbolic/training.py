@@ -96,7 +96,7 @@ class BPTT(_Descent):
     """Truncated backpropagation through time.
 
     Attributes:
-        optimizer: any optax optimiser. By default Adam at 0.003, on gradients clipped to norm 1.
+        optimizer: an optax optimiser. By default Adam at 0.003, on gradients clipped to norm 1.
         window: the symbols between two updates. The state crosses windows; gradients do not.
         num_epochs: passes over the sequence.
     """
@@ -121,7 +121,7 @@ class RTRL(_Descent):
     """Real-time recurrent learning: gradients that reach back to the start, computed forwards.
 
     Attributes:
-        optimizer: any optax optimiser. By default Adam at 0.001. Clipping the gradients of single
+        optimizer: an optax optimiser. By default Adam at 0.001. Clipping the gradients of single
             symbols would bias the network against rare ones.
         window: the symbols between two updates. The sensitivities cross windows.
         num_epochs: passes over the sequence.
@@ -150,6 +150,14 @@ class RTRL(_Descent):
 def check_optimizer(optimizer: Any) -> None:
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer is {optimizer!r}. Pass one from optax: optax.adam(0.01), say.")
+    try:
+        jax.eval_shape(lambda a: optimizer.update(a, optimizer.init(a), a), np.zeros(2))
+    except (TypeError, ValueError, KeyError, AttributeError) as error:  # masks want the real tree
+        if "required keyword-only" in str(error):
+            raise ValueError(
+                "optimizer wants the value of a loss, but training gives it only gradients. Use "
+                "one such as optax.adam(0.01)."
+            ) from None
 
 
 def check_finite(trained: Tree) -> Tree:
