@@ -119,12 +119,17 @@ class Foreign(Distribution):
 
     def _observed_log_prob(self, y: PyTree) -> Array:
         missing = jnp.concatenate([jnp.isnan(leaf).ravel() for leaf in jax.tree.leaves(y)])
-        filler = jax.lax.stop_gradient(self.sample(jax.random.key(0)))
-        safe = select(missing.any(), filler, y)
-        typed = jax.tree.map(lambda value, like: value.astype(like.dtype), safe, filler)
-        changed = sum_leaves(jax.tree.map(jnp.not_equal, typed, safe)) > 0
-        density = jnp.where(changed, -jnp.inf, self.log_prob(typed))
-        return jnp.where(missing.all(), 0, jnp.where(missing.any(), jnp.nan, density))
+
+        def log_prob() -> Array:
+            safe = select(missing.any(), jax.tree.map(jnp.zeros_like, y), y)
+            draw = jax.eval_shape(self.sample, jax.random.key(0))
+            typed = jax.tree.map(lambda value, like: value.astype(like.dtype), safe, draw)
+            changed = sum_leaves(jax.tree.map(jnp.not_equal, typed, safe)) > 0
+            return jnp.where(changed, -jnp.inf, self.log_prob(typed)).astype(float)
+
+        # No value is known to be safe in a gap. Unlike `where`, `cond` keeps NaN from a gradient.
+        density = jax.lax.cond(missing.any(), lambda: jnp.zeros(()), log_prob)
+        return jnp.where(missing.any() & ~missing.all(), jnp.nan, density)
 
     def _support(self) -> PyTree:
         whole = Support("whole numbers", whole=True)

@@ -12,7 +12,10 @@ from smcjax.core.distribution import Support
 from smcjax.core.linalg import LOG_2PI
 from smcjax.core.record import param
 from smcjax.core.types import Parameter
-from smcjax.dist.elementwise import Elementwise, log_beta, reciprocal_and_log, safe_log
+from smcjax.dist.draws import gamma
+from smcjax.dist.elementwise import Elementwise, log_beta, reciprocal_and_log, safe_log, times
+from smcjax.dist.incomplete import incomplete_beta, incomplete_gamma
+from smcjax.dist.saddle import deviance, stirling
 
 _NOT_NEGATIVE = Support("not negative", low=0)
 
@@ -58,7 +61,9 @@ class StudentT(Elementwise, kw_only=False):
 
     def sample(self, key: Array) -> Array:
         df = jnp.where(self.df > 0, self.df, 1)
-        return self._or_nan(self.loc + self.scale * jax.random.t(key, df, self._shape))
+        z = jax.random.t(key, df, self._shape)
+        reach = jnp.sqrt(jnp.finfo(z.dtype).max * jnp.minimum(df, 1)) / 2  # so z² / df is finite
+        return self._or_nan(self.loc + self.scale * jnp.clip(z, -reach, reach))
 
     def _log_density(self, x: Array) -> Array:
         squared = ((x - self.loc) / self.scale) ** 2
@@ -74,7 +79,8 @@ class StudentT(Elementwise, kw_only=False):
 
     def _cdf(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
-        tail = special.betainc(self.df / 2, 0.5, self.df / (self.df + z**2)) / 2
+        p, q = 1 / (1 + z**2 / self.df), 1 / (1 + self.df / z**2)
+        tail = incomplete_beta(self.df / 2, jnp.asarray(0.5), p, q) / 2
         return jnp.where(z < 0, tail, 1 - tail)
 
 
@@ -110,7 +116,8 @@ class Uniform(Elementwise, kw_only=False):
     high: Parameter = 1.0
 
     def sample(self, key: Array) -> Array:
-        return self._or_nan(jax.random.uniform(key, self._shape, float, self.low, self.high))
+        x = jax.random.uniform(key, self._shape, float, self.low, self.high)
+        return self._or_nan(jnp.minimum(x, self.high))
 
     def _log_density(self, x: Array) -> Array:
         density = jnp.where(jnp.isnan(x), jnp.nan, -jnp.log(self.high - self.low))
@@ -136,7 +143,7 @@ class LogNormal(Elementwise, kw_only=False):
     scale: Parameter = param(1.0, positive)
 
     def sample(self, key: Array) -> Array:
-        return jnp.exp(Normal(self.loc, self.scale).sample(key))
+        return _positive(jnp.exp(Normal(self.loc, self.scale).sample(key)))
 
     def _log_density(self, x: Array) -> Array:
         log_x = jnp.log(jnp.where(x <= 0, 1, x))
@@ -165,11 +172,15 @@ class Gamma(Elementwise, kw_only=False):
 
     def sample(self, key: Array) -> Array:
         shape = jnp.where(self.concentration > 0, self.concentration, 1)
-        return self._or_nan(jax.random.gamma(key, shape, self._shape) / self.rate)
+        return self._or_nan(_positive(gamma(key, shape, self._shape) / self.rate))
 
     def _log_density(self, x: Array) -> Array:
-        density = stats.gamma.logpdf(jnp.where(x < 0, 1, x), self.concentration, 0, 1 / self.rate)
-        return jnp.where(x < 0, -math.inf, jnp.where(jnp.isnan(x), jnp.nan, density))
+        a, inside, log_rate = self.concentration, jnp.where(x <= 0, 1, x), jnp.log(self.rate)
+        log_x = jnp.log(inside)
+        poisson = -deviance(a, a - self.rate * inside, log_rate + log_x) - stirling(a)
+        at_zero = log_rate + times(jax.lax.stop_gradient(a) - 1, jnp.asarray(-math.inf))
+        density = jnp.where(x == 0, at_zero, poisson + jnp.log(a) - log_x)
+        return jnp.where(x < 0, -math.inf, density)
 
     def _valid(self) -> Array:
         return (self.concentration > 0) & (self.rate > 0)
@@ -181,4 +192,10 @@ class Gamma(Elementwise, kw_only=False):
         return self.concentration / self.rate, self.concentration / self.rate**2
 
     def _cdf(self, x: Array) -> Array:
-        return special.gammainc(self.concentration, self.rate * jnp.maximum(x, 0))
+        return incomplete_gamma(self.concentration, self.rate * jnp.maximum(x, 0))
+
+
+def _positive(draw: Array) -> Array:
+    """The nearest positive float, for a draw that has rounded to 0 or to infinity."""
+    limits = jnp.finfo(draw.dtype)
+    return jnp.clip(draw, limits.tiny, limits.max)

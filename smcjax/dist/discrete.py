@@ -7,17 +7,22 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import special
 
 from smcjax.core.constraints import nonnegative, positive, probability, simplex
 from smcjax.core.distribution import MOST_OUTCOMES, Support
 from smcjax.core.record import param
 from smcjax.core.types import Parameter
-from smcjax.dist.elementwise import Elementwise, log_beta, safe_log, times
+from smcjax.dist.draws import binomial, gamma, poisson
+from smcjax.dist.elementwise import Elementwise, safe_log, times
+from smcjax.dist.incomplete import incomplete_beta, incomplete_gamma
+from smcjax.dist.saddle import deviance, log_binomial, stirling
 
 
 class _Whole(Elementwise):
-    """A subclass gives `_log_mass` on its support. An invalid argument draws -1."""
+    """A subclass gives `_log_mass` on its support.
+
+    An invalid argument draws -1, and so does a count too large for the type of integers.
+    """
 
     _inside: ClassVar[float] = 0.0
 
@@ -59,12 +64,14 @@ class _ProbsOrLogits(_Whole):
     def _chance(self) -> Array:
         return jax.nn.sigmoid(self.logits) if self.probs is None else self.probs
 
-    def _log_trials(self, successes: Array, failures: Array) -> Array:
+    def _chances(self) -> tuple[Array, Array]:
+        """Of success and of failure."""
+        return self._chance(), jax.nn.sigmoid(-self.logits) if self.probs is None else 1 - self.probs
+
+    def _log_chances(self) -> tuple[Array, Array]:
         if self.probs is None:
-            log_yes, log_no = jax.nn.log_sigmoid(self.logits), jax.nn.log_sigmoid(-self.logits)
-        else:
-            log_yes, log_no = safe_log(self.probs), safe_log(1 - self.probs)
-        return times(successes, log_yes) + times(failures, log_no)
+            return jax.nn.log_sigmoid(self.logits), jax.nn.log_sigmoid(-self.logits)
+        return safe_log(self.probs), safe_log(1 - self.probs)
 
     def _valid(self) -> Array:
         if self.probs is None:
@@ -79,7 +86,8 @@ class Bernoulli(_ProbsOrLogits):
         return self._as_draw(jax.random.bernoulli(key, self._chance()))
 
     def _log_mass(self, k: Array) -> Array:
-        return self._log_trials(k, 1 - k)
+        log_p, log_q = self._log_chances()
+        return times(k, log_p) + times(1 - k, log_q)
 
     def _mass(self, x: Array) -> Array | None:
         if self.probs is None or self._shape:
@@ -102,12 +110,11 @@ class Binomial(_ProbsOrLogits, kw_only=False):
     total_count: Parameter = param(constraint=nonnegative, fixed=True)
 
     def sample(self, key: Array) -> Array:
-        return self._as_draw(jax.random.binomial(key, self.total_count, self._chance()))
+        return self._as_draw(binomial(key, self.total_count, *self._chances()))
 
     def _log_mass(self, k: Array) -> Array:
-        n = self.total_count
-        ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
-        return ways + self._log_trials(k, n - k)
+        n, (p, q) = self.total_count, self._chances()
+        return log_binomial(k, n - k, k * q - (n - k) * p, *self._log_chances())
 
     def _largest(self) -> Array:
         return self.total_count
@@ -119,12 +126,12 @@ class Binomial(_ProbsOrLogits, kw_only=False):
         return [self.total_count]
 
     def _moments(self) -> tuple[Array, Array]:
-        mean = self.total_count * self._chance()
-        return mean, mean * (1 - self._chance())
+        p, q = self._chances()
+        return self.total_count * p, self.total_count * p * q
 
     def _cdf(self, x: Array) -> Array:
-        k, n = jnp.floor(x), self.total_count
-        within = special.betainc(jnp.maximum(n - k, 1), jnp.maximum(k + 1, 1), 1 - self._chance())
+        k, n, (p, q) = jnp.floor(x), self.total_count, self._chances()
+        within = incomplete_beta(jnp.maximum(n - k, 1), jnp.maximum(k + 1, 1), q, p)
         return jnp.where(k < 0, 0, jnp.where(k >= n, 1, within))
 
 
@@ -134,10 +141,10 @@ class Poisson(_Whole, kw_only=False):
     rate: Parameter = param(constraint=nonnegative)
 
     def sample(self, key: Array) -> Array:
-        return self._as_draw(jax.random.poisson(key, self.rate))
+        return self._as_draw(poisson(key, self.rate))
 
     def _log_mass(self, k: Array) -> Array:
-        mass = times(k, safe_log(self.rate)) - self.rate - special.gammaln(k + 1)
+        mass = -deviance(k, k - self.rate, safe_log(self.rate)) - stirling(k)
         return jnp.where(self.rate == jnp.inf, -jnp.inf, mass)
 
     def _valid(self) -> Array:
@@ -147,7 +154,8 @@ class Poisson(_Whole, kw_only=False):
         return self.rate, self.rate
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.where(x < 0, 0, special.gammaincc(jnp.floor(jnp.maximum(x, 0)) + 1, self.rate))
+        k = jnp.floor(jnp.maximum(x, 0))
+        return jnp.where(x < 0, 0, incomplete_gamma(k + 1, self.rate, upper=True))
 
 
 class NegativeBinomial(_Whole, kw_only=False):
@@ -159,13 +167,13 @@ class NegativeBinomial(_Whole, kw_only=False):
     def sample(self, key: Array) -> Array:
         mixing_key, count_key = jax.random.split(key)
         r = jnp.where(self.concentration > 0, self.concentration, 1)
-        rate = self.mean * jax.random.gamma(mixing_key, r, self._shape) / r
-        return self._as_draw(jax.random.poisson(count_key, rate))
+        rate = self.mean * gamma(mixing_key, r, self._shape) / r
+        return self._as_draw(poisson(count_key, rate))
 
     def _log_mass(self, k: Array) -> Array:
         r, ratio = self.concentration, self.mean / self.concentration
-        ways = -log_beta(r, k + 1) - jnp.log(r + k)
-        mass = ways + times(k, safe_log(ratio)) - (r + k) * jnp.log1p(ratio)
+        log_q, excess = -jnp.log1p(ratio), (k - self.mean) / (1 + ratio)
+        mass = log_binomial(k, r, excess, safe_log(ratio) + log_q, log_q) - jnp.log1p(k / r)
         return jnp.where(self.mean == jnp.inf, -jnp.inf, mass)
 
     def _valid(self) -> Array:
@@ -176,7 +184,8 @@ class NegativeBinomial(_Whole, kw_only=False):
 
     def _cdf(self, x: Array) -> Array:
         r, k = self.concentration, jnp.floor(jnp.maximum(x, 0))
-        return jnp.where(x < 0, 0, special.betainc(r, k + 1, r / (r + self.mean)))
+        q, p = r / (r + self.mean), 1 / (1 + r / self.mean)
+        return jnp.where(x < 0, 0, incomplete_beta(r, k + 1, q, p))
 
 
 class Categorical(_ProbsOrLogits):

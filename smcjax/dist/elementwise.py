@@ -9,8 +9,7 @@ from jax.scipy.special import gammaln
 
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import as_parameter
-
-_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
+from smcjax.dist.saddle import stirling_error
 
 
 class Numeric(Distribution):
@@ -95,13 +94,9 @@ def _reciprocal_and_log_slope(primals: tuple[Array], tangents: tuple[Array]) -> 
 def log_beta(a: Array | float, b: Array) -> Array:
     """log B(a, b), without cancellation if one is large. JAX 0.10's `betaln` is off by 1e-6."""
     small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
-
-    def remainder(x: Array) -> Array:
-        return sum((c * (1 / x) ** (2 * n + 1) for n, c in enumerate(_STIRLING)), jnp.zeros(()))
-
     x = jnp.where(large < 10, 10, large)
     series = small - (x - 0.5) * jnp.log1p(small / x) - small * jnp.log(small + x)
-    series += remainder(x) - remainder(small + x)
+    series += stirling_error(x) - stirling_error(small + x)
     return gammaln(small) + jnp.where(large < 10, gammaln(large) - gammaln(a + b), series)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.constraints import covariance
+from smcjax.core.control import in_any_series
 from smcjax.core.distribution import (
     MOST_OUTCOMES,
     Distribution,
@@ -22,6 +23,7 @@ from smcjax.core.distribution import (
 from smcjax.core.leaves import is_numeric_list
 from smcjax.core.linalg import LOG_2PI, cholesky, matmul, normal_log_density, psd_cholesky
 from smcjax.core.record import param, static
+from smcjax.core.tracing import zeros
 from smcjax.core.types import Parameter, PyTree, epsilon, is_float, select, sum_leaves, take
 from smcjax.dist.continuous import Normal
 from smcjax.dist.elementwise import Numeric
@@ -186,7 +188,7 @@ class Joint(Distribution):
         terms = []
         for name, part in self._parts(filled):
             if name in parents:
-                filled[name] = _fill_gaps(y[name], part.sample(jax.random.key(0)))
+                filled[name] = _fill_gaps(y[name], _draw_for_gaps(part, y[name]))
             unknown = sum_leaves(jax.tree.map(jnp.isnan, [y[p] for p in self._parents(name)])) > 0
             seen = sum_leaves(jax.tree.map(jnp.isfinite, y[name])) > 0
             terms.append(jnp.where(unknown & seen, jnp.nan, part._observed_log_prob(y[name])))
@@ -249,6 +251,16 @@ class Joint(Distribution):
 
     def _cdf(self, x: PyTree) -> PyTree | None:
         return self._independent(lambda name, part: part._cdf(x[name]))
+
+
+def _draw_for_gaps(part: Distribution, y: PyTree) -> PyTree:
+    """A draw, which can cost far more than the density, or zeros if `y` has no gap."""
+
+    def draw() -> PyTree:
+        return jax.lax.stop_gradient(part.sample(jax.random.key(0)))
+
+    has_gap = in_any_series(sum_leaves(jax.tree.map(jnp.isnan, y)) > 0)
+    return jax.lax.cond(has_gap, draw, lambda: zeros(jax.eval_shape(draw)))
 
 
 def _fill_gaps(y: PyTree, filler: PyTree) -> PyTree:
