@@ -68,6 +68,9 @@ class HMM(Model):
     ) -> Self:
         """Starting values for `fit`, from a series or a `Panel`.
 
+        The states are in rising order of the first channel's mean. If its standard deviation
+        ranges over twice as widely between them, they are in rising order of that.
+
         Args:
             emissions: a class from `smcjax.dist`, or a dict of them if `y` is a dict.
             stationary: whether the chain starts in its stationary distribution.

@@ -53,6 +53,7 @@ def test_a_start_follows_the_units_and_each_key_gives_its_own():
         (np.full(9, np.nan), dist.Normal, "no observations"),
         (np.column_stack([REGIME, np.ones(400)]), dist.Normal, "constant channel"),
         (REGIME, dist.LogNormal, "not all positive"),
+        (2 * REGIME, dist.Bernoulli, "support of Bernoulli"),
         (REGIME, dist.Binomial, "total_count"),
         (REGIME, dist.Uniform, "no start for"),
         (REGIME, {"a": dist.Normal}, "dict of them"),
