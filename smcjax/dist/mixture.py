@@ -13,10 +13,12 @@ from jax import Array
 from smcjax.core.distribution import Distribution, Support
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.record import static
-from smcjax.core.steps import Step
-from smcjax.core.types import PyTree, take
+from smcjax.core.steps import Step, step_signature
+from smcjax.core.tracing import zeros
+from smcjax.core.types import PyTree, epsilon, take
 
 _FEWEST_DRAWS = 4096
+_NARROW = 0.3  # a component's standard deviation, as a share of the mixture's
 
 
 class Mixture(Marginals):
@@ -26,11 +28,23 @@ class Mixture(Marginals):
         components: a distribution with leaves `(T, N, ...)`.
         weights: `(T, N)`, summing to 1 at each step.
         supports: one for each array of an observation.
+        is_sample: the points only stand for a continuum of states.
     """
 
     components: Distribution
     weights: Array
     supports: tuple[Support, ...] = static()
+    is_sample: bool = static(False)
+
+    @staticmethod
+    def of_sample(step: Step, points: PyTree, weights: Array, key: Array | None) -> Marginals:
+        """`of` points that may reach further into the tails than the model is defined."""
+        y = zeros(step_signature(step.model, step.u).observation)
+        is_stray = jnp.isnan(jax.vmap(lambda x: step.observation(x).log_prob(y))(points))
+        is_stray &= jnp.sum(weights * is_stray) < 0.5 / len(weights)
+        weights = jnp.where(is_stray, 0, weights)
+        found = Mixture.of(step, points, weights / weights.sum(), key)
+        return found.replace(is_sample=True) if isinstance(found, Mixture) else found
 
     @staticmethod
     def of(step: Step, points: PyTree, weights: Array, key: Array | None) -> Marginals:
@@ -123,10 +137,21 @@ class Mixture(Marginals):
         before = jax.tree.map(lambda a, support: a - support.whole, y, supports)
         shares = _shares_of_jump(y, self.supports, key)
         return jax.tree.map(
-            lambda low, high, share: jnp.clip(low + share * (high - low), 0, 1),
+            lambda low, high, share, least: jnp.clip(low + share * (high - low), least, 1 - least),
             self._cdf(before),
             self._cdf(y),
             shares,
+            self._least_tail(),
+        )
+
+    def _least_tail(self) -> PyTree:
+        """A sample of narrow components has no tail beyond its last, though the true law has."""
+        least = jnp.maximum(jnp.min(jnp.where(self.weights > 0, self.weights, 1)) / 2, epsilon())
+        within = self._average(lambda one: one._moments()[1])
+        return jax.tree.map(
+            lambda v, std: jnp.where(self.is_sample & (v < (_NARROW * std) ** 2), least, 0),
+            within,
+            self._std(),
         )
 
 

@@ -6,6 +6,7 @@ Filtering may not look ahead, so it makes the same approximation one step at a t
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,15 +27,16 @@ from smcjax.dist.mixture import Mixture
 from smcjax.gaussian import passes
 from smcjax.gaussian.chain import Chain, Path, ascend, prior_moments
 from smcjax.gaussian.diffuse import Belief
-from smcjax.gaussian.engine import GaussianMethod, marginals, state_layout
-from smcjax.gaussian.marginals import GaussianMarginals, Layout
-from smcjax.gaussian.quadrature import positive_rule
-from smcjax.gaussian.structure import no_derivatives, tangent
+from smcjax.gaussian.engine import GaussianMethod, marginals
+from smcjax.gaussian.marginals import GaussianMarginals, Layout, flatten
+from smcjax.gaussian.quadrature import dense_rule
+from smcjax.gaussian.structure import conditional, no_derivatives, tangent
 from smcjax.gaussian.twist import Link, TwistedGaussian, expand_observation
 from smcjax.gaussian.update import predict
 
 _EXACT_STEPS = 4  # of which the first only finds the exact chain
 _UNSETTLED = 0.02  # standard deviations that one more Newton step would move a state
+_POINTS_ON_A_LINE, _POINTS_IN_SPACE = 512, 2048
 
 
 class _Filtered(NamedTuple):
@@ -101,14 +103,8 @@ class LaplaceApproximation(GaussianMethod):
 
     @program
     def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
-        layout = state_layout(model, series)
-        nodes, weights = map(jnp.asarray, positive_rule(layout.size))
-
-        def of_step(step: Step, prior: Belief) -> Marginals:
-            points = prior.mean + matmul(nodes, psd_cholesky(prior.cov, strict=False).T)
-            return Mixture.of(step, layout.unflatten(points), weights, None)
-
-        return over_steps(of_step, model, series, _filter(model, series).prior)
+        priors = _filter(model, series).prior
+        return over_steps(_prediction, model, series, priors.mean, priors.cov)
 
     def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
         path = Path(model, series)
@@ -164,6 +160,32 @@ def _follow(path: Path, mode: Array, num_steps: int = 2) -> tuple[Chain, Array]:
 
 def _terms(chain: Chain, fit: Array) -> Array:
     return fit + jax.vmap(half_log_det)(chain.links.shrinkage)
+
+
+def _prediction(step: Step, mean: Array, cov: Array) -> Marginals:
+    """The observation of a Gaussian state. A sharp one shows any gap between the rule's points."""
+    forms = traits(step)
+    state, seen = Layout.of(forms.signature.state), Layout.of(forms.signature.observation)
+    if forms.observation.is_affine:
+        affine = tangent(conditional(step, "observation", state), mean)
+        return marginals(Belief(*predict(mean, cov, *affine)), seen)
+    factor, is_scalar = psd_cholesky(cov, strict=False), seen.size == 1
+    if is_scalar and state.size > 1:
+        factor = _turned(factor, lambda x: step.observation(state.unflatten(x))._moments(), mean)
+    count = _POINTS_ON_A_LINE if state.size == 1 else max(_POINTS_IN_SPACE, 4 * state.size)
+    nodes, weights = map(jnp.asarray, dense_rule(count, state.size, along_first=is_scalar))
+    points = state.unflatten(mean + matmul(nodes, factor.T))
+    return Mixture.of_sample(step, points, weights, None)
+
+
+def _turned(factor: Array, moments: Callable[[Array], PyTree], x: Array) -> Array:
+    """Another square root, whose first column best moves the mean, or else the variance."""
+    if moments(x) is None:
+        return factor
+    slopes = matmul(jax.jacfwd(lambda x: flatten(moments(x)))(x), factor)
+    slopes = jax.lax.stop_gradient(jnp.where(jnp.isfinite(slopes), slopes, 0))
+    slope = jnp.where(slopes[0].any(), slopes[0], slopes[1])
+    return matmul(factor, jnp.linalg.qr(slope[:, None], mode="complete")[0])
 
 
 def _filter(model: Model, series: Series) -> _Filtered:

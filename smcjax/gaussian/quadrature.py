@@ -1,10 +1,12 @@
 """Points and weights that integrate against a standard normal."""
 
 import itertools
+import statistics
 
 import numpy as np
 
 _MOST_POINTS, _MOST_ON_AN_AXIS = 1300, 24
+_REACH = 1.25  # the logistic scale, at which 512 points span 8.7 standard deviations each way
 
 
 def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,11 +27,22 @@ def normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.repeat(shares, [1, 2 * size, 2 * len(diagonals)])
 
 
-def positive_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """`normal_rule` or, where that has negative weights, the 2 size points of degree 3."""
-    points, weights = normal_rule(size)
-    if weights.min() > 0:
-        return points, weights
-    return np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)]), np.full(
-        2 * size, 0.5 / size
-    )
+def dense_rule(count: int, size: int, along_first: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """`(count, size)` points and their weights, for integrands as sharp as a step.
+
+    It is a Latin hypercube. Each axis is a midpoint rule in u, where z(u) is the normal quantile
+    blended with a logistic one, so as to reach far into the tails. The axes share that reach,
+    unless it is all `along_first`. The weights are positive, and the first two moments exact.
+    """
+    u = (np.arange(count)[:, None] + 0.5) / count
+    normal = np.vectorize(statistics.NormalDist().inv_cdf)(u)
+    share = np.eye(1, size) if along_first else np.full((1, size), 1 / size)
+    z = (1 - share) * normal + share * _REACH * np.log(u / (1 - u))
+    slope = (1 - share) * np.sqrt(2 * np.pi) * np.exp(normal**2 / 2) + share * _REACH / (u - u**2)
+    order = np.random.default_rng(0).permuted(np.indices(z.shape)[0], axis=0)
+    z, slope = np.take_along_axis(z, order, 0), np.take_along_axis(slope, order, 0)
+    log_weights = np.sum(np.log(slope) - z**2 / 2, axis=1)
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    z -= weights @ z
+    return np.linalg.solve(np.linalg.cholesky(weights * z.T @ z), z.T).T, weights

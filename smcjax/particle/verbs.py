@@ -19,14 +19,14 @@ from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import example_step, traits
 from smcjax.core.types import PyTree, blank_unless, is_concrete, prepend, select, take
-from smcjax.dist.mixture import Mixture
 from smcjax.gaussian.marginals import Layout
 from smcjax.particle import choice, gradient, hurzeler_kunsch, limits, sampling, score, variants
 from smcjax.particle.filter import Filter
-from smcjax.particle.keys import particle_keys, stage_keys
+from smcjax.particle.keys import stage_keys
 from smcjax.particle.options import DRAWING, FOR_FITTING, Options, no_density
 from smcjax.particle.pairs import Pairs, Smoothed, fixed_lag
 from smcjax.particle.posterior import ParticlePosterior
+from smcjax.particle.prediction import predict
 from smcjax.particle.proposals import Proposal
 from smcjax.particle.smoother import pairwise
 from smcjax.particle.weights import ParticleSet
@@ -218,10 +218,7 @@ class ParticleMethod(Options):
 
     def _prediction(self, step: Step, previous: PyTree, weights: Array, key: Array) -> Marginals:
         """One step's observation, from the particles before it."""
-        move_key, draw_key = jax.random.split(key)
-        move = jax.vmap(lambda p, k: step.prior(p).sample(k))
-        x = move(previous, particle_keys(move_key, self.size))
-        return Mixture.of(step, traits(step).signature.as_state(x), weights, draw_key)
+        return predict(step, previous, weights, key)
 
     def _local(self, step: Step) -> Proposal:
         return choice.local(self.proposal, step, self._needs_density)

@@ -36,6 +36,7 @@ from smcjax.particle.keys import particle_keys, step_keys
 from smcjax.particle.optimal import choose
 from smcjax.particle.pairs import Pairs, Smoothed
 from smcjax.particle.posterior import ParticlePosterior
+from smcjax.particle.prediction import resampled
 from smcjax.particle.proposals import Proposal
 from smcjax.particle.rao_blackwell import regimes
 from smcjax.particle.rao_blackwell.parts import Components, Known, Particle, Parts, log_prior_terms
@@ -163,8 +164,9 @@ class RaoBlackwellized(ParticleMethod):
         return Collapsed()
 
     def _prediction(self, step: Step, previous: PyTree, weights: Array, key: Array) -> Marginals:
-        state_key, key = jax.random.split(key)
+        ancestor_key, state_key, key = jax.random.split(key, 3)
         if previous is not None:
+            previous, weights = resampled(previous, weights, ancestor_key, self.size)
             previous = jax.vmap(Particle.draw)(previous, particle_keys(state_key, self.size))
         return super()._prediction(step, previous, weights, key)
 
