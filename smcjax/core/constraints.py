@@ -51,6 +51,10 @@ class Constraint:
         """The number of coordinates that have an effect."""
         return int(np.sum(~held))
 
+    def inside(self, new: Array, old: Array, margin: float) -> Array:
+        """`new`, but a relative `margin` short of any edge that `old` is not on."""
+        return new
+
     def to_free(self, value: Array) -> Array:
         return value
 
@@ -92,6 +96,22 @@ class Interval(Constraint):
     def count(self, value: np.ndarray, held: np.ndarray) -> int:
         return int(np.sum(~held & (value > self.low) & (value < self.high)))
 
+    def inside(self, new: Array, old: Array, margin: float) -> Array:
+        """The margin is a share of the range, or of one count. Units are otherwise unknown, so it
+        is a share of the way that was left, until derivatives would overflow."""
+        floats, width = jnp.finfo(new.dtype), self.high - self.low
+        for end, inwards in (self.low, 1), (self.high, -1):
+            if math.isfinite(end):
+                was, now = inwards * (old - end), inwards * (new - end)
+                near = least = margin * (width if math.isfinite(width) else 1)
+                if math.isinf(width) and not self.closed:
+                    near = margin * was
+                    least = jnp.maximum(near, jnp.minimum(was, floats.tiny**0.25))
+                rounding = floats.eps * abs(end)
+                is_too_near = (was > 0) & (now >= 0) & (now < near + rounding)
+                new = jnp.where(is_too_near, end + inwards * (least + rounding), new)
+        return new
+
     def to_free(self, value: Array) -> Array:
         above = jnp.log(value - self.low) if self.low > -math.inf else jnp.zeros_like(value)
         return above - jnp.log(self.high - value) if self.high < math.inf else above
@@ -119,6 +139,9 @@ class Simplex(Constraint):
 
     def count(self, value: np.ndarray, held: np.ndarray) -> int:
         return int(np.maximum(np.sum(~held & (value > 0), axis=-1) - 1, 0).sum())
+
+    def inside(self, new: Array, old: Array, margin: float) -> Array:
+        return jnp.where(old > 0, jnp.maximum(new, margin / new.shape[-1]), new)
 
     def coordinates(self, value: Array, held: np.ndarray) -> Coordinates:
         def picked(array: Array, index: np.ndarray) -> Array:

@@ -9,9 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from smcjax.core.constraints import simplex
 from smcjax.core.control import cond, on_host, where
-from smcjax.core.leaves import is_valid, named_leaves, with_leaves
+from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.types import PyTree
@@ -23,7 +22,7 @@ from smcjax.learn.scoring import Scoring
 
 _MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 400, 100
 _LEAST_EM_RISE, _MOST_EM_STEPS = 0.01, 100
-_FLOOR = 1e-6
+_MARGIN = 1e-6  # from an edge: Newton steps can still come back from there
 _ADAM, _LBFGS = Gradient(optax.adam(0.01)), Gradient(optax.lbfgs())
 
 
@@ -80,26 +79,9 @@ def _m_step(
     objective: Objective, model: Model, log_likelihoods: Array, expectations: PyTree
 ) -> tuple[Model, Array, Array]:
     statistics = sufficient_statistics(objective, model, expectations)
-    new = _off_the_floor(
-        objective, EM().maximized(objective, model, expectations, statistics), model
-    )
+    new = EM().maximized(objective, model, expectations, statistics, margin=_MARGIN)
     is_as_free = jnp.all(objective.transform(new).active == objective.transform(model).active)
     return new, log_likelihoods.sum(), is_as_free
-
-
-def _off_the_floor(objective: Objective, new: Model, old: Model) -> Model:
-    """EM can shrink a probability until Newton steps could no longer bring it back."""
-    values = [
-        jnp.where(
-            ~objective.held[a.name] & (before > 0),
-            jnp.maximum(a.value, _FLOOR / a.value.shape[-1]),
-            a.value,
-        )
-        if a.constraint == simplex
-        else a.value
-        for a, before in zip(named_leaves(new), jax.tree.leaves(old), strict=True)
-    ]
-    return with_leaves(new, values)
 
 
 def is_small(objective: Objective, model: Model) -> bool:

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.checks import check_count
-from smcjax.core.leaves import is_valid, with_named
+from smcjax.core.leaves import is_valid, named_leaves, with_leaves, with_named
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.padding import without_padded_rows
 from smcjax.core.program import program
 from smcjax.core.tracing import by_shape, zeros
-from smcjax.core.transform import Fixed, Transform, entries, resolve_fixed
+from smcjax.core.transform import Fixed, FixedMask, Transform, entries, resolve_fixed
 from smcjax.core.types import PyTree, epsilon, is_float
 from smcjax.inference import prepare
 from smcjax.learn.maximize import maximize
@@ -32,6 +32,7 @@ from smcjax.learn.step_size import KestenStepSize
 from smcjax.learn.transformations import OnVector
 
 _TOLERANCE = 1e-7
+MARGIN = 1e-10  # from an edge; it costs about as many nats a step
 
 
 class _Averages(NamedTuple):
@@ -66,6 +67,17 @@ def sufficient_statistics(objective: Objective, model: Model, expectations: PyTr
     return jax.tree.map(lambda a: a.sum(axis=0), each) if objective.series.is_stack else each
 
 
+def off_the_edges(new: Model, old: Model, held: FixedMask, margin: float) -> Model:
+    """The new model, with what is held as it was, and what was inside its range still inside.
+
+    EM never leaves an edge, such as a rate of 0, even where the likelihood rises away from it, and
+    Newton steps have no coordinate there.
+    """
+    pairs = zip(named_leaves(new), jax.tree.leaves(old), strict=True)
+    values = [a.constraint.inside(a.value, b, margin) if margin else a.value for a, b in pairs]
+    return held.restore(with_leaves(new, values), old)
+
+
 @dataclasses.dataclass(frozen=True)
 class EM(Optimizer):
     """Expectation-maximisation. With particles, its steps are averaged so that they settle (SAEM).
@@ -94,11 +106,12 @@ class EM(Optimizer):
         expectations: PyTree,
         statistics: PyTree,
         step_size: Array | float = 1.0,
+        margin: float = MARGIN,
     ) -> Model:
-        """The M-step."""
-        method, held = objective.method, objective.held
+        """The M-step, which stops a `margin` short of any edge."""
+        method, held, old = objective.method, objective.held, model
         solved = {} if statistics is None else method.m_step(model, statistics, held)
-        model = held.restore(with_named(model, solved), model)
+        model = off_the_edges(with_named(old, solved), old, held, margin)
         rest = Transform(model, held.also(solved))
         if not len(rest.free):
             return model
@@ -108,7 +121,8 @@ class EM(Optimizer):
 
         optimizer = self.m_step and OnVector.of(self.m_step, rest, held)
         best = maximize(q, rest.free, optimizer, self.num_steps)
-        return rest.rebuild(rest.free + step_size * (best - rest.free))
+        new = rest.rebuild(rest.free + step_size * (best - rest.free))
+        return off_the_edges(new, model, held.also(solved), margin)
 
     def check(self, objective: Objective, model: Model) -> None:
         method = objective.method
@@ -205,7 +219,7 @@ def em_step(
 def _em_step(em: EM, objective: Objective, model: Model, key: Array | None) -> tuple[Model, Array]:
     log_likelihoods, expectations, _ = e_step(objective, model, key)
     statistics = sufficient_statistics(objective, model, expectations)
-    new = em.maximized(objective, model, expectations, statistics)
+    new = em.maximized(objective, model, expectations, statistics, margin=0)
     log_likelihood = jnp.where(is_valid(model), log_likelihoods.sum(), jnp.nan)
     new = jax.tree.map(
         lambda a: jnp.where(jnp.isfinite(log_likelihood), a, jnp.nan) if is_float(a) else a, new

@@ -33,7 +33,7 @@ from smcjax.core.types import PyTree, epsilon, is_float, select
 from smcjax.gaussian.update import whitener
 from smcjax.inference import prepare
 from smcjax.learn.default import choose_optimizer
-from smcjax.learn.em import EM
+from smcjax.learn.em import EM, MARGIN, off_the_edges
 from smcjax.learn.gradient import Gradient
 from smcjax.learn.maximize import maximize
 from smcjax.learn.newton import Newton
@@ -186,7 +186,7 @@ def _step(state: OnlineState, row: Series) -> OnlineState:
     if state._solved:
         sums = jax.tree.map(lambda a: t * a, weighted_sum(new.filter.probs, new._sums))
         solved = with_named(latest, latest.m_step(Statistics(state._initial, *sums), state._held))
-        latest = select(t > _WAIT, state._held.restore(solved, latest), latest)
+        latest = select(t > _WAIT, off_the_edges(solved, latest, state._held, MARGIN), latest)
 
     is_sound = is_valid(latest) & (new.filter.first_bad_step < 0)
     latest, free = select(is_sound, (latest, state._free + move), (state.latest, state._free))
