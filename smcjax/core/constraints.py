@@ -103,9 +103,9 @@ class Interval(Constraint):
         for end, inwards in (self.low, 1), (self.high, -1):
             if math.isfinite(end):
                 was, now = inwards * (old - end), inwards * (new - end)
-                near = least = margin * (width if math.isfinite(width) else 1)
+                near: Any = margin * (width if math.isfinite(width) else 1 if self.closed else was)
+                least = near
                 if math.isinf(width) and not self.closed:
-                    near = margin * was
                     least = jnp.maximum(near, jnp.minimum(was, floats.tiny**0.25))
                 rounding = floats.eps * abs(end)
                 is_too_near = (was > 0) & (now >= 0) & (now < near + rounding)

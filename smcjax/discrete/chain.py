@@ -4,7 +4,7 @@ p(x, y) = initial[x[0]] · Π_t transition[x[t - 1], x[t]] · Π_t observation[t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,11 @@ class Factor(NamedTuple):
 
     log: Array
     mass: Array | None = None
+
+    @property
+    def given(self) -> Array:
+        """The array in which derivatives are taken."""
+        return self.log if self.mass is None else self.mass
 
     def value(self, shift: Array | float = 0.0) -> Array:
         """The table, divided by exp(shift)."""
@@ -117,9 +122,16 @@ class Chain(NamedTuple):
     def is_homogeneous(self) -> bool:
         return isinstance(self.transition, Factor)
 
+    def move(self, t: Array) -> Factor:
+        """`(K, K)` into step t."""
+        return self.transition if self.is_homogeneous else self.transition(t)
+
     def log_transition(self, t: Array) -> Array:
-        """`(K, K)` for the move into step t."""
-        return (self.transition if self.is_homogeneous else self.transition(t)).log
+        return self.move(t).log
+
+
+Score: TypeAlias = tuple[Array, ...]
+"""The derivatives of the log-likelihood in the `given` arrays of a chain's three factors."""
 
 
 class Filtered(NamedTuple):
@@ -140,13 +152,11 @@ class Smoothed(NamedTuple):
     Attributes:
         probs: `(T, K)`, and 0 in the padding.
         counts: `(K, K)` the expected number of moves from row to column.
-        slopes: the derivatives of the log-likelihood in the entries of the three factors.
     """
 
     increments: Array
     probs: Array
     counts: Array
-    slopes: tuple[Array, Array, Array]
 
 
 def changes_in_time(function: Callable[[Step], PyTree], model: Model, series: Series) -> bool:

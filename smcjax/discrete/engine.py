@@ -74,7 +74,7 @@ class OnStates(Expecting):
 
     @staged
     def smooth(self, model: Model, series: Series, key: Array | None) -> DiscretePosterior:
-        increments, probs, _, _ = passes.smooth(self.chain(model, series))
+        increments, probs, _ = passes.smooth(self.chain(model, series))
         return self._posterior(model, series, increments, probs, smoothed=True)
 
     def _posterior(
@@ -137,7 +137,7 @@ class OnStates(Expecting):
 
     @staged
     def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Expectations]:
-        increments, probs, counts, _ = passes.smooth(self.chain(model, series), "counts")
+        increments, probs, counts = passes.smooth(self.chain(model, series), with_counts=True)
         return passes.total(increments), Expectations(probs, counts, model)
 
     def draw(self, model: Model, series: Series, key: Array | None) -> tuple[None, PyTree, Any]:

@@ -5,16 +5,18 @@ filtered[t]   = predicted[t] g[t] / c[t],    c[t] = Σ predicted[t] g[t]
 future[t - 1] = A[t] (g[t] future[t] / c[t])
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.program import program
-from smcjax.core.types import PyTree
-from smcjax.discrete.chain import Chain, Filtered, Smoothed
+from smcjax.core.types import PyTree, select, take
+from smcjax.discrete.chain import Chain, Factor, Filtered, Score, Smoothed
 from smcjax.dist.elementwise import safe_log
 
 
@@ -53,21 +55,81 @@ def update(log_predicted: Array, log_observation: Array) -> tuple[Array, Array]:
     return joint - increment, increment
 
 
+class _Number(NamedTuple):
+    """exp(log) × unit. A unit is 1, or else a 0 that keeps the derivatives which log 0 would lose.
+
+    The log of such a 0 is only the scale of those derivatives. Without any, `unit` is `None`.
+    """
+
+    log: Array
+    unit: Array | None
+
+    @staticmethod
+    def of(factor: Factor) -> "_Number":
+        if factor.mass is None:
+            return _Number(factor.log, None)
+        mass = factor.value()
+        return _Number(safe_log(jnp.where(mass == 0, 1, mass)), jnp.where(mass == 0, mass, 1))
+
+    def times(self, other: "_Number") -> "_Number":
+        units = [a.unit for a in (self, other) if a.unit is not None]
+        return _Number(
+            self.log + other.log, functools.reduce(jnp.multiply, units) if units else None
+        )
+
+    def sum(self) -> "_Number":
+        """Along the first axis."""
+        if self.unit is None:
+            return _Number(log_sum(self.log, 0), None)
+        peak = jnp.max(self.plain_log(), 0)
+        peak = jax.lax.stop_gradient(jnp.where(peak == -jnp.inf, jnp.max(self.log, 0), peak))
+        peak = jnp.where(jnp.isfinite(peak), peak, 0)
+        sizes = _capped_exp(self.log - peak)
+        total = jnp.sum(sizes * self.unit, 0)
+        scale = jnp.where(total == 0, jax.lax.stop_gradient(jnp.sum(sizes, 0)), total)
+        unit = jnp.where(total == 0, total / jnp.maximum(scale, 1), 1)
+        return _Number(peak + safe_log(scale), unit)
+
+    def plain_log(self) -> Array:
+        return self.log if self.unit is None else jnp.where(self.unit == 0, -jnp.inf, self.log)
+
+    def value(self) -> Array:
+        return jnp.exp(self.log) if self.unit is None else _capped_exp(self.log) * self.unit
+
+
+def _capped_exp(log: Array) -> Array:
+    """The slope at a zero probability can be beyond the range of floats."""
+    return jnp.exp(jnp.minimum(log, math.log(jnp.finfo(log.dtype).max) / 2))
+
+
+def _forward(chain: Chain) -> tuple[Array, _Number, _Number]:
+    """The increments, and the predicted and filtered probabilities."""
+
+    @jax.checkpoint
+    def advance(predicted: _Number, row: tuple[Array, Factor]) -> tuple[_Number, PyTree]:
+        t, observation = row
+        joint = predicted.times(_Number.of(observation))
+        increment = joint.sum().plain_log()
+        filtered = joint._replace(log=joint.log - increment)
+        move = _Number.of(chain.move(jnp.minimum(t + 1, last)))
+        following = take(filtered, (..., None)).times(move).sum()
+        return select(t < last, following, predicted), (increment, predicted, filtered)
+
+    last, first = jnp.sum(chain.real) - 1, _Number.of(chain.initial)
+    if first.unit is None and any(
+        a.mass is not None for a in (chain.move(last), chain.observation)
+    ):
+        first = first._replace(unit=jnp.ones_like(first.log))
+    rows = jnp.arange(len(chain.real)), chain.observation
+    increments, predicted, filtered = jax.lax.scan(advance, first, rows)[1]
+    return jnp.where(chain.real, increments, 0), predicted, filtered
+
+
 @program
 def forward(chain: Chain) -> Filtered:
     """The filter, with its probabilities as logarithms."""
-
-    @jax.checkpoint
-    def advance(predicted: Array, row: tuple[Array, Array]) -> tuple[Array, Filtered]:
-        t, log_observation = row
-        filtered, increment = update(predicted, log_observation)
-        following = predict(filtered, chain.log_transition(jnp.minimum(t + 1, last)))
-        return jnp.where(t < last, following, predicted), Filtered(increment, predicted, filtered)
-
-    last = jnp.sum(chain.real) - 1
-    rows = jnp.arange(len(chain.real)), chain.observation.log
-    _, result = jax.lax.scan(advance, chain.initial.log, rows)
-    return result._replace(increments=jnp.where(chain.real, result.increments, 0))
+    increments, predicted, filtered = _forward(chain)
+    return Filtered(increments, predicted.plain_log(), filtered.plain_log())
 
 
 def messages(chain: Chain) -> Messages:
@@ -103,24 +165,22 @@ def sum_over_moves(function: Callable[[Array], PyTree], num_steps: int) -> PyTre
 
 
 def filter(chain: Chain) -> Filtered:
-    increments, predicted, filtered = forward(chain)
-    return Filtered(increments, jnp.exp(predicted), jnp.exp(filtered))
+    increments, predicted, filtered = _forward(chain)
+    return Filtered(increments, predicted.value(), filtered.value())
 
 
 def smooth(chain: Chain) -> Smoothed:
     passed = messages(chain)
-    # The slope at a zero probability can be beyond the range of floats, and is then capped.
-    cap = jnp.log(jnp.finfo(passed.ahead.dtype).max / (1024 * len(chain.real)))
+    counts = sum_over_moves(lambda t: pair_probs(chain, passed, t), len(chain.real))
+    return Smoothed(passed.increments, passed.smoothed(), counts)
 
-    def slope(log_slope: Array) -> Array:
-        return jnp.exp(jnp.minimum(log_slope, cap))
 
-    def move(t: Array) -> tuple[Array, Array]:
-        return pair_probs(chain, passed, t), slope(
-            passed.filtered[t - 1][:, None] + passed.ahead[t]
-        )
+def score(chain: Chain) -> tuple[Array, Score]:
+    """The increments, and the derivatives of their sum in a chain with a constant transition."""
 
-    counts, transition_slope = sum_over_moves(move, len(chain.real))
-    observation_slope = slope(passed.predicted + passed.future - passed.increments[:, None])
-    slopes = slope(passed.ahead[0]), transition_slope, observation_slope
-    return Smoothed(passed.increments, passed.smoothed(), counts, slopes)
+    def total(factors: tuple[Any, ...]) -> tuple[Array, Array]:
+        increments = _forward(Chain._make([*factors, chain.real]))[0]
+        return increments.sum(), increments
+
+    slopes, increments = jax.grad(total, has_aux=True)(chain[:3])
+    return increments, tuple(slope.given for slope in slopes)

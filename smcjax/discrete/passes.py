@@ -15,7 +15,7 @@ from smcjax.core.posterior import total_log_likelihood
 from smcjax.core.program import program
 from smcjax.core.types import PyTree, is_concrete
 from smcjax.discrete import logspace, scaled
-from smcjax.discrete.chain import Chain, Filtered, Smoothed
+from smcjax.discrete.chain import Chain, Filtered, Score, Smoothed
 
 _LONGEST_IN_STAGES = 2048  # beyond, one program runs faster, since it stores only what is used
 
@@ -26,9 +26,8 @@ def filter(chain: Chain) -> Filtered:
     return _finished(_filter, chain, None)
 
 
-def smooth(chain: Chain, *extras: str, is_exact: bool | None = None) -> Smoothed:
-    """Its `counts` and `slopes` are `None`, unless they are named."""
-    return _finished(_smooth, chain, is_exact, *extras)
+def smooth(chain: Chain, with_counts: bool = False) -> Smoothed:
+    return _finished(_smooth_with_counts if with_counts else _smooth, chain, None)
 
 
 def log_likelihood(chain: Chain, is_exact: bool | None = None) -> Array:
@@ -40,17 +39,15 @@ def underflows(chain: Chain) -> Array:
     return scaled.underflows(chain, scaled.forward(chain))
 
 
-def _finished(
-    finish: Callable[..., PyTree], chain: Chain, is_exact: bool | None, *rest: str
-) -> PyTree:
+def _finished(finish: Callable[..., PyTree], chain: Chain, is_exact: bool | None) -> PyTree:
     """`finish` takes the scaled forward pass, or `None` if it must work in logarithms."""
     if is_exact is False or not chain.is_homogeneous:
-        return finish(chain, None, *rest)
+        return finish(chain, None)
     if chain.real.shape[0] > _LONGEST_IN_STAGES and is_concrete(chain):
-        return program(_finished)(finish, chain, is_exact, *rest)
+        return program(_finished)(finish, chain, is_exact)
     passed = scaled.forward(chain)
     fails = not is_exact and scaled.underflows(chain, passed)
-    return cond(fails, lambda: finish(chain, None, *rest), lambda: finish(chain, passed, *rest))
+    return cond(fails, lambda: finish(chain, None), lambda: finish(chain, passed))
 
 
 @program
@@ -59,9 +56,20 @@ def _filter(chain: Chain, passed: scaled.Forward | None) -> Filtered:
 
 
 @program
-def _smooth(chain: Chain, passed: scaled.Forward | None, *extras: str) -> Smoothed:
-    found = logspace.smooth(chain) if passed is None else scaled.backward(chain, passed)
-    return found._replace(**dict.fromkeys({"counts", "slopes"} - set(extras)))  # type: ignore[arg-type]
+def _smooth_with_counts(chain: Chain, passed: scaled.Forward | None) -> Smoothed:
+    return logspace.smooth(chain) if passed is None else scaled.backward(chain, passed)[0]
+
+
+@program
+def _smooth(chain: Chain, passed: scaled.Forward | None) -> Smoothed:
+    return _smooth_with_counts(chain, passed)._replace(counts=None)  # type: ignore[arg-type]
+
+
+@program
+def _slopes(chain: Chain, passed: scaled.Forward | None) -> tuple[Array, Score]:
+    if passed is None:
+        return logspace.score(chain)
+    return passed.increments, scaled.backward(chain, passed)[1]
 
 
 def _increments(chain: Chain, passed: scaled.Forward | None) -> Array:
@@ -77,12 +85,8 @@ _with_score = jax.custom_jvp(_log_likelihood, nondiff_argnums=(1,))
 
 @_with_score.defjvp
 def _score(is_exact: bool | None, primals: tuple[Chain], tangents: tuple[Chain]) -> PyTree:
-    """Fisher's identity. The smoother is differentiable in turn, which gives the higher orders."""
+    """The slopes are differentiable in turn, which gives the higher orders."""
     (chain,), (change,) = primals, tangents
-    increments, probs, counts, slopes = smooth(chain, "counts", "slopes", is_exact=is_exact)
-    factors = change.initial, change.transition, change.observation
-    terms = [
-        jnp.sum(expected * factor.log if factor.mass is None else slope * factor.mass)
-        for factor, expected, slope in zip(factors, (probs[0], counts, probs), slopes, strict=True)
-    ]
+    increments, slopes = _finished(_slopes, chain, is_exact)
+    terms = [jnp.sum(slope * moved.given) for slope, moved in zip(slopes, change[:3], strict=True)]
     return total(increments), terms[0] + terms[1] + terms[2]

@@ -17,7 +17,7 @@ from smcjax.core.control import cond, in_any_series
 from smcjax.core.linalg import matmul
 from smcjax.core.program import program
 from smcjax.core.types import take
-from smcjax.discrete.chain import FEW_STATES, Chain, Factor, Filtered, Smoothed
+from smcjax.discrete.chain import FEW_STATES, Chain, Factor, Filtered, Score, Smoothed
 
 Row: TypeAlias = Any
 _MOST_FUSED = 24
@@ -65,7 +65,8 @@ def forward(chain: Chain) -> Forward:
     return Forward(increments, predicted, transition, density, scale, may_underflow)
 
 
-def backward(chain: Chain, passed: Forward) -> Smoothed:
+def backward(chain: Chain, passed: Forward) -> tuple[Smoothed, Score]:
+    """The score is by Fisher's identity."""
     increments, predicted, filtered = passed.result
     back = _times(passed.transition.T)
 
@@ -83,7 +84,10 @@ def backward(chain: Chain, passed: Forward) -> Smoothed:
     transition_slope = matmul(filtered[:-1].T, ahead[1:])
     observation_slope = predicted * future * jnp.exp(-increments)[:, None]
     slopes = ahead[0], transition_slope, observation_slope
-    return Smoothed(increments, probs, transition_slope * passed.transition, slopes)
+    counts = transition_slope * passed.transition
+    both = zip(chain[:3], (probs[0], counts, probs), slopes, strict=True)
+    score = tuple(expected if factor.mass is None else slope for factor, expected, slope in both)
+    return Smoothed(increments, probs, counts), score
 
 
 def underflows(chain: Chain, passed: Forward) -> Array:
