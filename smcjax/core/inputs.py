@@ -32,7 +32,10 @@ def check_rounding(model: Model, series: Series, name: str = "inputs") -> None:
         if leaf.dtype == jnp.result_type(float) or not is_concrete(leaf) or rounding.is_small(leaf):
             continue
         rows = np.asarray(leaf).swapaxes(0, int(series.is_stack))
-        spoilt, blurred = rounding.spoilt(rows), rounding.blurred(rows, or_alone=True)
+        spoilt, blurred = (
+            rounding.spoilt(rows),
+            rounding.blurred(rows, or_alone=series.y is not None),
+        )
         for entries, complain in (spoilt, rounding.refuse), (blurred, rounding.warn):
             own = AS_INTEGER * (entries.any(axis=0) if series.is_stack else entries)
             marks = [own if a is leaf else np.zeros(a.shape[1 + series.is_stack :]) for a in leaves]
@@ -101,8 +104,8 @@ def _filled(model: Model, series: Series) -> tuple[Series, dict[str, Array]]:
             """A value from another step is sure to be one that the model can take."""
             if not is_float(rows):
                 return rows
-            other = jnp.take_along_axis(rows, jnp.argmin(unknown, axis=0, keepdims=True), axis=0)
-            stand_in = jax.lax.stop_gradient(jnp.where(jnp.isnan(other), guess, other))
+            largest = jax.lax.stop_gradient(jnp.where(unknown, -jnp.inf, rows)).max(axis=0)
+            stand_in = jnp.where(largest == -jnp.inf, guess, largest)
             is_idle = ~is_used.reshape(-1, *(rows.ndim - 1) * [1])
             return jnp.where(unknown & is_idle, stand_in, rows)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcjax.core import rounding
 from smcjax.core.leaves import as_parameter, check_values, is_numeric_list, named_leaves
-from smcjax.core.record import Record, role_of
+from smcjax.core.record import Record, Role, role_of
 from smcjax.core.types import PyTree, is_concrete
 
 _METHODS = frozenset(
@@ -81,12 +81,17 @@ class Model(Record):
                     f"Annotate it as float, or declare it with smc.static(...)."
                 )
 
+    def _finish(self) -> None:
+        given = {name: vars(self)[name] for name in self._dynamic}
+        super()._finish()
+        for name, value in given.items():
+            role = role_of(self.__dataclass_fields__[name])
+            _check_rounding(f"{type(self).__name__}.{name}", value, role)
+
     def _normalize(self) -> None:
         owner, values = type(self).__name__, vars(self)
         for name in self._dynamic:
-            given, values[name] = values[name], as_parameter(f"{owner}.{name}", values[name])
-            if not jax.enable_x64.value:
-                _check_rounding(f"{owner}.{name}", given)
+            values[name] = as_parameter(f"{owner}.{name}", values[name])
         for name in self._static:
             try:
                 hash(values[name])
@@ -110,10 +115,11 @@ class Model(Record):
         return TypeError(f"{type(self).__name__} needs a method `{signature}`. Define it.")
 
 
-def _check_rounding(name: str, given: PyTree) -> None:
-    """Raise if an array that has been converted, such as one of timestamps, lost its shape."""
-    for leaf in jax.tree.leaves(given, is_numeric_list):
-        if not isinstance(leaf, jax.Array) and is_concrete(leaf) and np.ndim(leaf):
+def _check_rounding(name: str, given: PyTree, role: Role) -> None:
+    """Raise if a field that holds data, such as timestamps, has been rounded out of shape."""
+    rank = 0 if role.fixed or role.per_step else role.step_rank
+    for leaf in jax.tree.leaves(given, is_numeric_list) if rank is not None else ():
+        if not isinstance(leaf, jax.Array) and is_concrete(leaf) and np.ndim(leaf) > (rank or 0):
             array = np.asarray(leaf).astype(float)
             if rounding.spoilt(array).any():
                 rounding.refuse(name, array)

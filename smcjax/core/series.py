@@ -337,7 +337,7 @@ def _inputs(inputs: Any, name: str, time_axis: int | None, is_read: IsRead | Non
             marks = [lost * IN_ANY_WAY if a is array else np.zeros(a.shape[1:]) for a in arrays]
             if is_read is None or is_read(converted, jax.tree.unflatten(structure, marks)):
                 rounding.refuse(name, rows)
-        elif is_float(array) and rounding.blurred(rows, or_alone=True).any():
+        elif is_float(array) and rounding.blurred(rows, or_alone=time_axis is None).any():
             rounding.warn(name, rows)
     return converted
 

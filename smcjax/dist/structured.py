@@ -48,6 +48,9 @@ class MultivariateNormal(Numeric, kw_only=False):
         colour = jnp.vectorize(lambda cov, z: matmul(psd_cholesky(cov), z), signature=_MATVEC)
         return self.loc + colour(self.cov, jax.random.normal(key, shape))
 
+    def _influence(self, key: Array) -> Array:
+        return self.loc + self.cov.sum(axis=(-2, -1))[..., None]
+
     def log_prob(self, x: Any) -> Array:
         return _log_density(self.cov, jnp.asarray(x, float) - self.loc).sum()
 

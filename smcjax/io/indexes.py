@@ -105,9 +105,9 @@ def _read_offset(pandas: Any, reader: Reader, node: dict[str, Any]) -> Any:
 
 def _zone(index: Any) -> str:
     """The offset if it never changes, and otherwise the name in the time zone database."""
-    if (offset := index.tz.utcoffset(None)) is not None and not hasattr(index.tz, "key"):
-        return str(datetime.timezone(offset))
     name = str(index.tz).removesuffix("')").rpartition("zoneinfo/")[2].removeprefix("tzfile('")
+    if (offset := index.tz.utcoffset(None)) is not None and not hasattr(index.tz, "key"):
+        name = str(datetime.timezone(offset))
     with contextlib.suppress(KeyError, ValueError, OSError):
         if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
             return name

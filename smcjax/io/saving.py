@@ -68,7 +68,7 @@ def load(path: FilePath, like: Model | None = None) -> Any:
 
 def _check_references(header: dict[str, Any]) -> None:
     """Each use of an array is a copy, so many uses of one could fill the memory."""
-    names = re.findall(r'\{"array": ("(?:[^"\\]|\\.)*")', json.dumps(header, sort_keys=True))
+    names = re.findall(r'"array": ("(?:[^"\\]|\\.)*")', json.dumps(header))
     if len(set(names)) < len(names):
         raise KeyError("an array is used twice")
 

@@ -111,6 +111,11 @@ def test_timestamps_in_a_field_are_not_rounded_away(float32):
     assert Timed(times=3_000_000_000 * T).times[1] == 3e9
     with pytest.raises(ValueError, match=r"Timed\.times reaches 1\.7e\+09"):
         Timed(times=ORIGIN + T)
+    noise = {"transition_cov": 1.0, "observation_cov": 1.0, "diffuse": True}
+    with pytest.raises(ValueError, match="observation_matrix reaches"):
+        rows = (ORIGIN + T).reshape(-1, 1, 1)
+        smc.LinearGaussian(transition_matrix=1.0, observation_matrix=rows, **noise)
+    assert Trend(slope=10**8 + T).slope[0] == 1e8  # a start needs no more digits
 
 
 def test_a_panel_made_in_double_precision_is_checked_in_single():
