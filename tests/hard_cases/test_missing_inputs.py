@@ -136,8 +136,13 @@ def test_a_stream_goes_on_learning_after_a_missing_input_for_which_1_is_invalid(
         def observation(self, x, u):
             return dist.Poisson(self.rate * u / (1 - u))
 
-    share = RANDOM.uniform(0.3, 0.7, 2000)
-    y = RANDOM.poisson(5 * share / (1 - share)).astype(float)
+    def first(model):
+        return smc.filter_init(model, nan, inputs=nan).log_likelihood
+
+    assert jax.grad(first)(Odds()).rate == 0
+    random = np.random.default_rng(1)
+    share = random.uniform(0.3, 0.7, 2000)
+    y = random.poisson(5 * share / (1 - share)).astype(float)
     y[::10] = share[::10] = nan
     state = smc.online_init(Odds(), y[0], inputs=share[0])
     state, _ = jax.lax.scan(
