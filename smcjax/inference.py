@@ -58,7 +58,12 @@ def log_likelihood(
     method: Method | None = None,
 ) -> Array:
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
-    return total_log_likelihood_of(_doubted(prepare(model, y, inputs, key, method).padded()))
+    source = _doubted(prepare(model, y, inputs, key, method).padded())
+    if not (source.method.is_random and is_concrete(source)):
+        return total_log_likelihood_of(source)
+    value, collapsed = estimate_of(source)
+    source.warn_if(collapsed)
+    return value
 
 
 def filter(
@@ -71,7 +76,7 @@ def filter(
 ) -> Any:
     """The posterior of each state, given the observations up to its step."""
     given = prepare(model, y, inputs, key, method)
-    posterior = posterior_of(_keeping(given.padded()), smoothed=False)
+    posterior = warned_of_collapse(posterior_of(_keeping(given.padded()), smoothed=False))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
 
@@ -87,7 +92,7 @@ def smooth(
     given = prepare(model, y, inputs, key, method)
     source = given.padded()
     source.method.check_smoothing(source.model, source.series)
-    posterior = posterior_of(_keeping(source), smoothed=True)
+    posterior = warned_of_collapse(posterior_of(_keeping(source), smoothed=True))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
 
@@ -105,7 +110,9 @@ def sample_paths(
     source = _keeping(given.padded())
     source.method.check_smoothing(source.model, source.series)
     source = source._replace(key=check_key(key, "sample_paths draws random numbers"))
-    paths = _sample_paths(source, check_count("num_paths", num_paths))
+    num_paths = check_count("num_paths", num_paths)
+    paths, collapsed = _sample_paths(_lean(source), num_paths)
+    source.warn_if(collapsed)
     padding = source.series.num_steps - given.series.num_steps
     paths = without_last(paths, padding, axis=1 + given.series.is_stack)
     return presented(paths, labels_of(y, inputs), time_axis=1)
@@ -126,7 +133,8 @@ def most_likely_path(
     given = prepare(model, y, inputs, key, method)
     source, axis = _keeping(given.padded()), int(given.series.is_stack)
     padding = source.series.num_steps - given.series.num_steps
-    path = without_last(_most_likely_path(source), padding, axis)
+    path, collapsed = _most_likely_path(_lean(source))
+    path = without_last(path, padding, axis)
     if is_concrete(path) and all(
         _is_blank(np.asarray(a)).all(axis).any() for a in jax.tree.leaves(path) if a.size
     ):
@@ -136,6 +144,7 @@ def most_likely_path(
                 f"No path exists: step {bad} is impossible under the model. Check that "
                 f"observation, and the model's zero probabilities."
             )
+    source.warn_if(collapsed)
     return presented(path, labels_of(y, inputs))
 
 
@@ -161,7 +170,9 @@ def forecast(
     labels = _forecast_labels(y, inputs, future_inputs).replace(past=source.series.y)
     source = source.padded()
     source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
-    return presented(_forecast(source, num_steps), labels, time_axis=None)
+    found = source.escalating(lambda a: _forecast(a, num_steps), lambda a: a.states.collapsed)
+    source.warn_if(found.states.collapsed, start=None)
+    return presented(found, labels, time_axis=None)
 
 
 def choose_method(model: Model, method: Any) -> Method:
@@ -193,6 +204,21 @@ def _doubted(source: Source, stacklevel: int = 3) -> Source:
     if is_concrete(source) and (doubt := source.method.doubt(source.model, source.series)):
         warnings.warn(doubt, stacklevel=stacklevel)
     return source
+
+
+def warned_of_collapse(posterior: Posterior, stacklevel: int = 4) -> Posterior:
+    if (collapsed := _collapsed(posterior)) is not None:
+        posterior._first_source().warn_if(collapsed, stacklevel)
+    return posterior
+
+
+def _collapsed(posterior: Posterior) -> Array | None:
+    return getattr(posterior, "collapsed", None)
+
+
+def _lean(source: Source) -> Source:
+    """For a verb that is compiled whole: without the branches that a concrete call cannot take."""
+    return source._replace(method=source.method.for_tracing(source.model, source.series))
 
 
 def _unpadded(posterior: Posterior, given: Series) -> Posterior:
@@ -239,10 +265,27 @@ def total_log_likelihood_of(source: Source) -> Array:
     return _total_log_likelihood(source)
 
 
-def posterior_of(source: Source, smoothed: bool) -> Posterior:
+def estimate_of(source: Source) -> tuple[Array, PyTree]:
+    """For a concrete call, the log-likelihood and the flags of where particles collapsed."""
     if _runs_in_stages(source):
-        return _each(source, source.method.smooth if smoothed else source.method.filter)
-    return _posterior(source, smoothed)
+        return _each(source, source.method.estimate)
+    return _estimate(_lean(source))
+
+
+def posterior_of(source: Source, smoothed: bool) -> Posterior:
+    def run(source: Source) -> Posterior:
+        if _runs_in_stages(source):
+            return _each(source, source.method.smooth if smoothed else source.method.filter)
+        return _posterior(_lean(source) if smoothed else source, smoothed)
+
+    posterior = run(source) if smoothed else source.escalating(run, _collapsed)
+    return posterior._by(source.method)
+
+
+@program
+def _estimate(source: Source) -> tuple[Array, PyTree]:
+    values, collapsed = _each(source, source.method.estimate)
+    return values.sum(), collapsed
 
 
 @program
@@ -265,8 +308,8 @@ def _posterior(source: Source, smoothed: bool) -> Posterior:
 @program
 def _sample_paths(source: Source, num_paths: int) -> PyTree:
     def of_series(model: Model, series: Series, key: Array) -> PyTree:
-        paths = source.method.sample_paths(model, series, key, num_paths)
-        return jax.vmap(lambda path: _blank_path(model, series, path))(paths)
+        paths, collapsed = source.method.flagged_paths(model, series, key, num_paths)
+        return jax.vmap(lambda path: _blank_path(model, series, path))(paths), collapsed
 
     return _each(source, of_series)
 
@@ -274,7 +317,8 @@ def _sample_paths(source: Source, num_paths: int) -> PyTree:
 @program
 def _most_likely_path(source: Source) -> PyTree:
     def of_series(model: Model, series: Series, key: Array | None) -> PyTree:
-        return _blank_path(model, series, source.method.most_likely_path(model, series, key))
+        path, collapsed = source.method.flagged_mode(model, series, key)
+        return _blank_path(model, series, path), collapsed
 
     return _each(source, of_series)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_coverage, check_model, match_series
@@ -12,6 +13,7 @@ from smcjax.core.leaves import at_step, is_valid, named_leaves
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.posterior import Source
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series, as_row
@@ -27,11 +29,14 @@ class FilterState(Record):
         log_likelihood: of those observations.
         num_steps: how many they are.
         first_bad_step: the first step whose likelihood is zero or NaN, or -1.
+        collapsed: whether particles have collapsed at any step, after which the state and the
+            log-likelihood are not to be trusted. `None` for a method without particles.
     """
 
     log_likelihood: Array
     num_steps: Array
     first_bad_step: Array
+    collapsed: Array | None = None
     _rounding: Array
     _belief: PyTree
     _method: Method
@@ -109,7 +114,8 @@ def filter_init(
             sum over every step after the first, without any backward pass.
     """
     method, model, series, key = prepare(model, *as_row(y, inputs)[:2], key, method)
-    return _filter_step(model, before_any(method, key).replace(_additive=additive), series)
+    method = method if additive is None else method.for_forward_smoothing()
+    return _checked_step(model, before_any(method, key).replace(_additive=additive), series)
 
 
 def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None) -> FilterState:
@@ -117,7 +123,7 @@ def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None)
     if not isinstance(state, FilterState):
         raise TypeError(f"state is a {type(state).__name__}. Start with smc.filter_init.")
     model = check_model(model)
-    return _filter_step(model, state, next_row(model, state.num_steps, y, inputs))
+    return _checked_step(model, state, next_row(model, state.num_steps, y, inputs))
 
 
 def next_row(model: Model, t: Array, y: Any, inputs: Any) -> Series:
@@ -143,9 +149,39 @@ def before_any(method: Method, key: Array | None) -> FilterState:
     )
 
 
+def warn_of_collapse(
+    model: Model, old: FilterState | None, new: FilterState, row: Series, stacklevel: int = 4
+) -> None:
+    """Once for a stream, at the step of its first collapse."""
+    before = None if old is None else old.collapsed
+    if new.collapsed is None or not is_concrete(new.collapsed):
+        return
+    if np.asarray(new.collapsed) and not (before is not None and np.asarray(before)):
+        source = Source(new._method, model, row, None)
+        source.warn_if(new.collapsed, stacklevel, start=int(new.num_steps) - 1)
+
+
+def _checked_step(model: Model, state: FilterState, row: Series) -> FilterState:
+    def step(source: Source) -> tuple[FilterState, Array | None]:
+        return _filter_step(model, state, row, source.method)
+
+    source = Source(state._method, model, row, state._key)
+    new, _ = source.escalating(step, lambda found: found[1])
+    warn_of_collapse(model, state, new, row, stacklevel=5)
+    return new
+
+
 @program
-def _filter_step(model: Model, state: FilterState, row: Series) -> FilterState:
-    new, function = advance(model, state, row), state._additive
+def _filter_step(
+    model: Model, state: FilterState, row: Series, method: Method
+) -> tuple[FilterState, Array | None]:
+    """The state after a step by `method`, and whether that step collapsed."""
+    new = _with_sums(model, state, advance(model, state.replace(_method=method), row), row)
+    return new.replace(_method=state._method), method.stream_collapsed(new._belief)
+
+
+def _with_sums(model: Model, state: FilterState, new: FilterState, row: Series) -> FilterState:
+    function = state._additive
     if function is None:
         return new
     step, points = step_of(model, state.num_steps, row), weighted_points(new).points
@@ -178,7 +214,11 @@ def advance(model: Model, state: FilterState, row: Series) -> FilterState:
     term = jnp.where(jnp.stack([is_valid(model), *covered]).all(), term, jnp.nan)
     corrected = term - state._rounding
     total = jnp.where(is_sound, state.log_likelihood + corrected, state.log_likelihood)
+    collapsed = state._method.stream_collapsed(belief)
+    if collapsed is not None and state.collapsed is not None:
+        collapsed |= state.collapsed
     return state.replace(
+        collapsed=collapsed,
         log_likelihood=total,
         num_steps=t + 1,
         first_bad_step=jnp.where(is_sound & ~jnp.isfinite(term), t, state.first_bad_step),

@@ -14,7 +14,7 @@ import numpy as np
 
 from smcjax.core.series import Panel
 from smcjax.core.types import PyTree, take
-from smcjax.inference import log_likelihood
+from smcjax.inference import prepare, total_log_likelihood_of
 
 _MEDIAN_CHANGE = 0.6745 * math.sqrt(2)  # between two standard normal values
 _AT_REST = 0.2  # the quantile of a trace that stands for its baseline
@@ -118,7 +118,8 @@ def _same_curve(fitted: Any, count: float) -> dict[str, Any]:
 
 
 def _merit(panel: Panel, model: Any) -> float:
-    return float(np.nan_to_num(log_likelihood(model, panel, key=jax.random.key(0)), nan=-np.inf))
+    source = prepare(model, panel, None, jax.random.key(0), None).padded()
+    return float(np.nan_to_num(total_log_likelihood_of(source), nan=-np.inf))
 
 
 def _present(model: Any, **values: Any) -> dict[str, Any]:

@@ -19,7 +19,13 @@ class Marginals(Labelled):
 
     Subclasses implement `_mean`, `_std` and `_quantile` for one step, and the public members map
     them over however many leading axes `_leading` reports.
+
+    Attributes:
+        collapsed: `(T,)` whether particles have collapsed on the way to a step, which is then not
+            to be trusted. `None` for a method without particles.
     """
+
+    collapsed: Array | None = None
 
     @property
     @program

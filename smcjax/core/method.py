@@ -56,8 +56,8 @@ class Method:
     Unless it says otherwise, a member is pure, is called under `jit` with checked arguments, and
     takes one series, which may be padded. `key` is `None` unless the method `is_random`.
 
-    The host also calls `log_likelihood`, `filter`, `smooth`, `predict`, `e_step`, `draw` and
-    `terms` directly, so each of those is a `program` or is `staged`.
+    The host also calls `log_likelihood`, `estimate`, `filter`, `smooth`, `predict`, `e_step`,
+    `draw` and `terms` directly, so each of those is a `program` or is `staged`.
     """
 
     is_random: ClassVar[bool] = False
@@ -94,6 +94,14 @@ class Method:
 
     def doubt(self, model: Model, series: Series) -> str | None:
         """A reason not to trust the result at this concrete model, with a remedy."""
+        return None
+
+    def collapse_remedy(self, model: Model, series: Series) -> str:
+        """What to do when a result for this concrete model is `collapsed`."""
+        raise NotImplementedError
+
+    def first_try(self, model: Model, series: Series) -> Self | None:
+        """A filter that compiles sooner, with the same result unless that is `collapsed`."""
         return None
 
     def remark(self, model: Model, series: Series) -> str | None:
@@ -148,12 +156,34 @@ class Method:
         """The mode of the joint posterior. With no possible path: NaN, or -1 for integers."""
         raise self._lacks("most_likely_path")
 
+    # The same three results, each with `(T,)` flags of where particles collapsed, or `None`.
+
+    def estimate(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Any]:
+        """It is never differentiated."""
+        return self.log_likelihood(model, series, key), None
+
+    def flagged_paths(self, model: Model, series: Series, key: Array, count: int) -> PyTree:
+        return self.sample_paths(model, series, key, count), None
+
+    def flagged_mode(self, model: Model, series: Series, key: Array | None) -> PyTree:
+        return self.most_likely_path(model, series, key), None
+
+    # Streams.
+
     def stream(self, belief: PyTree, step: Step, key: Array | None) -> tuple[PyTree, Array]:
         """One step of `filter`: the new belief, and this step's log-likelihood term.
 
         `belief` is `None` at the first step. `key` is the same at every step.
         """
         raise self._lacks("filter_step")
+
+    def for_forward_smoothing(self) -> Self:
+        """This method with beliefs that `carry` can link."""
+        return self
+
+    def stream_collapsed(self, belief: PyTree) -> Array | None:
+        """Whether the particles of this belief have collapsed, if it has any."""
+        return None
 
     def stream_marginals(self, belief: PyTree) -> Marginals:
         """The distribution of the current state, without a time axis."""

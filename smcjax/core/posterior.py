@@ -1,6 +1,7 @@
 """What filtering and smoothing return."""
 
 import functools
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_key
+from smcjax.core.control import on_host
 from smcjax.core.frames import BAND, statistics_of, table
 from smcjax.core.labels import Labelled, Labels, components, is_labelled
 from smcjax.core.marginals import Forecast, Marginals
@@ -34,6 +36,33 @@ class Source(NamedTuple):
         if self.series.num_steps > LONGEST or not (is_concrete(self) and may_pad(self.model)):
             return self
         return self._replace(model=padded_model(self.model), series=padded_series(self.series))
+
+    def escalating(
+        self, run: Callable[["Source"], PyTree], collapsed: Callable[[PyTree], PyTree]
+    ) -> PyTree:
+        """`run(self)` for a filter. The host compiles that only if a first try is `collapsed`."""
+        first = is_concrete(self) and self.method.first_try(self.model, self.series)
+        if first:
+            result = run(self._replace(method=first))
+            if is_concrete(flags := collapsed(result)) and not np.asarray(flags).any():
+                return result
+        return run(self)
+
+    def warn_if(self, collapsed: PyTree, stacklevel: int = 3, start: int | None = 0) -> None:
+        """Warn of any concrete flags, which are for the steps from `start` of each series."""
+        flags = jax.tree.leaves(collapsed)
+        if not is_concrete(flags) or not any(np.asarray(a).any() for a in flags):
+            return
+        found = np.any(np.broadcast_arrays(*map(np.atleast_1d, on_host(flags))), axis=0)
+        *member, step = np.argwhere(found)[0]
+        place = "" if start is None else f" at step {start + step}"
+        place += f" of series {member[0]}" if member else ""
+        remedy = self.method.collapse_remedy(self.model, self.series)
+        warnings.warn(
+            f"The particles collapsed{place}: too few of them carry the weight, or they miss a "
+            f"mode, so the result may be far off. {remedy}",
+            stacklevel=stacklevel,
+        )
 
 
 class Posterior(Labelled):
@@ -75,7 +104,13 @@ class Posterior(Labelled):
     @property
     def predictions(self) -> Marginals:
         """Each observation's distribution given the earlier ones: `mean`, `std`, `quantile`."""
-        predictions = self._each_series(Posterior._predict)
+
+        def predict(source: Source) -> Marginals:
+            return self._by(source.method)._each_series(Posterior._predict)
+
+        source = self._first_source()
+        predictions = source.escalating(predict, lambda found: found.collapsed)
+        source.warn_if(predictions.collapsed, start=None)
         return predictions._with_labels(self._labels_with_lengths())
 
     def to_pandas(self, quantiles: Any = BAND) -> Any:
@@ -86,6 +121,16 @@ class Posterior(Labelled):
         statistics = statistics_of(self, quantiles) | self._probs_by_value()
         labels = of_states(self._labels_with_lengths())
         return table(statistics, labels, self.log_likelihood.ndim + 1)
+
+    def _by(self, method: Any) -> Self:
+        return self.replace(_source=self._source._replace(method=method))
+
+    def _first_source(self) -> Source:
+        """That of the first series of a stack, in which even the model is stacked."""
+        method, model, series, key = self._source
+        if first := self.log_likelihood.ndim * (0,):
+            model, series = take(on_host((model, series)), first)
+        return Source(method, model, series, key)
 
     def _labels_with_lengths(self) -> Labels:
         series = self._source.series

@@ -69,6 +69,15 @@ class Chain(NamedTuple):
 
         return jax.vmap(of_step)(self.links, jnp.roll(deviations, 1, axis=0), deviations)
 
+    def squared_lengths(self, residuals: Array) -> Array:
+        """`(T,)` of `(T, D)` residuals, in the standard deviations of each link's noise."""
+
+        def of_step(psi: Quadratic, link: Link, residual: Array) -> Array:
+            seen = jnp.sum(residual * matmul(psi.curvature, residual))
+            return seen - 2 * _log_normal(residual, link.prior.factor)[0]
+
+        return jax.vmap(of_step)(self.psi, self.links, residuals)
+
 
 def prior_moments(step: Step, previous: PyTree) -> tuple[Array, Array]:
     """The flat mean and covariance of a state, given the one before it or `None`."""
@@ -155,7 +164,9 @@ class Path(NamedTuple):
         seen = over_steps(Step.log_observation, *self, self.layout.unflatten(chain.psi.centre))
         return exponent + jnp.where(self.is_real, seen, 0), log_scale
 
-    def maximize(self, tolerance: float, num_exact: int = 0) -> tuple[Chain, Array]:
+    def maximize(
+        self, tolerance: float, num_exact: int = 0, start: Array | None = None
+    ) -> tuple[Chain, Array]:
         """The chain at a local maximum, and the first of its `log_terms`."""
 
         def newton(path: Array, is_polishing: Array) -> PyTree:
@@ -163,7 +174,8 @@ class Path(NamedTuple):
             fit, log_scale = self.log_terms(chain)
             return jnp.sum(fit - log_scale), chain.deviations(), (chain, fit)
 
-        return ascend(newton, self._without_noise(), tolerance, num_exact)[1]
+        start = self._without_noise() if start is None else start
+        return ascend(newton, start, tolerance, num_exact)[1]
 
     def _move(self, step: Step, previous: Array) -> tuple[Array, Array]:
         return prior_factor(step, self.layout.unflatten(previous))

@@ -101,17 +101,23 @@ def online_init(
 ) -> OnlineState:
     """Start learning from the first observation. `y` and `inputs` are one row each."""
     method, model, row, key = prepare(model, *as_row(y, inputs)[:2], key, method)
+    method = method.for_forward_smoothing()
     objective = Objective(series=row, method=method, held=resolve_fixed(model, fixed))
     method.check_fit(model, row, objective.held)
     chosen = choose_optimizer(optimizer or Newton(), objective, model)
-    return _init(chosen, objective, model, key)
+    state = _init(chosen, objective, model, key)
+    streams.warn_of_collapse(model, None, state.filter, row)
+    return state
 
 
 def online_step(state: OnlineState, y: Any, *, inputs: Any = None) -> OnlineState:
     """Learn from one more observation. After a step that fails, the parameters stay."""
     if not isinstance(state, OnlineState):
         raise TypeError(f"state is a {type(state).__name__}. Start with smc.online_init.")
-    return _step(state, streams.next_row(state.latest, state.filter.num_steps, y, inputs))
+    row = streams.next_row(state.latest, state.filter.num_steps, y, inputs)
+    new = _step(state, row)
+    streams.warn_of_collapse(state.latest, state.filter, new.filter, row)
+    return new
 
 
 @program

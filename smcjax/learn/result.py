@@ -18,7 +18,7 @@ from smcjax.core.model import Model
 from smcjax.core.posterior import presented
 from smcjax.core.transform import entries, entry_names, with_entries
 from smcjax.core.types import PyTree
-from smcjax.inference import posterior_of
+from smcjax.inference import posterior_of, warned_of_collapse
 from smcjax.learn import loop, profile, summary
 from smcjax.learn.default import choose_optimizer
 from smcjax.learn.row import Row
@@ -119,7 +119,8 @@ class Fit:
         """The smoothed states at `model`, computed on first use."""
         source = loop.source_of(self._state, self.model).padded()
         source = source._replace(method=source.method.for_states(source.model, source.series))
-        posterior, lengths = posterior_of(source, smoothed=True), source.series.length
+        posterior = warned_of_collapse(posterior_of(source, smoothed=True), stacklevel=5)
+        lengths = source.series.length
         if lengths is not None:
             posterior = posterior._without_padding(int(np.asarray(lengths).max()))
         return presented(posterior, self._labels)

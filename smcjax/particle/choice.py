@@ -18,6 +18,7 @@ from smcjax.core.types import PyTree, select
 from smcjax.gaussian import chain
 from smcjax.gaussian.chain import Approximation, Chain, Path, approximate
 from smcjax.gaussian.twist import Quadratic
+from smcjax.particle import modes
 from smcjax.particle.filter import Filter
 from smcjax.particle.keys import split, stage_keys
 from smcjax.particle.optimal import Optimal, partition
@@ -32,12 +33,14 @@ class Choice(NamedTuple):
     Attributes:
         fallback: the name of what runs in the proposal's place if it `lost` its trial.
         chain: the Laplace approximation, if there is one.
+        is_log_concave: whether the posterior is known to have no mode but the chain's.
     """
 
     proposal: Proposal
     fallback: str
     lost: Any
     chain: Chain | None = None
+    is_log_concave: Any = np.True_
 
     @staticmethod
     def of(proposal: Proposal) -> "Choice":
@@ -98,8 +101,30 @@ def choose(
             pilot_size = min(max(size // 16, _FEWEST_IN_PILOT), _MOST_IN_PILOT)
             needs_trial = not (name == "laplace" or is_exact)
             psi, lost, found = _twist(model, series, key, pilot_size if needs_trial else None)
-            return Choice(Twisted(psi=psi), names(name, step)[1], lost, found)
+            return Choice(
+                Twisted(psi=psi), names(name, step)[1], lost, found.chain, found.is_log_concave
+            )
     return Choice.of(local(name, step, marginal))
+
+
+def missed_modes(chosen: Choice, model: Model, series: Series, key: Array) -> Array:
+    """`(T,)` where a Laplace proposal leaves out a mode. It can be staged.
+
+    With exact quadratics the fallback copes with sharp data, so the trial has already shown that.
+    """
+    nowhere: Any = np.zeros(series.num_steps, bool)
+    found, is_doubtful = chosen.chain, False
+    if found is None or _has_exact_quadratics(example_step(model, series.inputs)):
+        return nowhere
+    if not is_abstract(chosen):
+        lost, is_concave = on_host((chosen.lost, chosen.is_log_concave))
+        is_doubtful = ~(lost | is_concave)
+    return cond(is_doubtful, lambda: modes.missed(model, series, found, key), lambda: nowhere)
+
+
+def can_redo(name: str, step: Step) -> bool:
+    """Whether the filter is free to mend a collapse by block sampling."""
+    return name == "auto" and _is_laplace(name, step)
 
 
 def is_log_concave(model: Model, series: Series) -> bool:
@@ -127,8 +152,8 @@ def _has_exact_quadratics(step: Step) -> bool:
 
 def _twist(
     model: Model, series: Series, key: Array, pilot_size: int | None
-) -> tuple[Quadratic, Array, Chain]:
-    """ψ, whether it is the fallback's, and the chain. Either ψ runs in the same filter."""
+) -> tuple[Quadratic, Array, Approximation]:
+    """ψ, whether it is the fallback's, and its origin. Either ψ runs in the same filter."""
     found, is_doubtful = approximate(model, series), False
     if not is_abstract(found):
         is_sound, is_concave = on_host((found.is_sound, found.is_log_concave))
@@ -138,7 +163,7 @@ def _twist(
         lambda: _after_trial(found, model, series, key, pilot_size),
         lambda: (found.psi, np.False_),
     )
-    return psi, lost, found.chain
+    return psi, lost, found
 
 
 @program

@@ -100,4 +100,6 @@ class Filter(Record, kw_only=False):
         else:
             is_due = ess < self.threshold * self.size
             a, log_w = jax.lax.cond(is_due, draw, lambda: (kept.ancestors, kept.log_weights))
-        return kept._replace(ancestors=a, log_weights=log_w, log_guide=log_p, is_resampled=is_due)
+        return kept._replace(
+            ancestors=a, log_weights=log_w, log_guide=log_p, guide_ess=ess, is_resampled=is_due
+        )

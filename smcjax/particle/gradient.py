@@ -22,7 +22,7 @@ from smcjax.particle import score
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_likelihood(method: Any, model: Model, series: Series, key: Array) -> Array:
-    return method.estimate(model, series, key)
+    return method.unflagged_estimate(model, series, key)
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)

@@ -20,6 +20,7 @@ from smcjax.core.traits import example_step, traits
 from smcjax.core.types import is_concrete, take
 
 _COPIES = 3  # the stacked steps, the history with its first step, and what is made from it
+_SURELY_FITS = 2**24  # bytes
 
 
 def lacks_density(model: Model, series: Series) -> bool:
@@ -49,19 +50,30 @@ def _is_singular(model: Model, series: Series) -> Array:
     return is_finite & ~jnp.isfinite(move.log_prob(x))
 
 
-def check_memory(model: Model, series: Series, size: int, with_covariances: bool = False) -> None:
-    """Raise if every step's particles cannot be kept."""
+def check_memory(
+    model: Model,
+    series: Series,
+    size: int,
+    with_covariances: bool = False,
+    keeps_history: bool = True,
+) -> None:
+    """Raise if the particles of every step, or else those of a step's work, cannot be kept."""
     state = jax.tree.leaves(signature(model, series.one().inputs).state)
     each = sum(a.size * a.dtype.itemsize for a in state) + 2 * jnp.result_type(float).itemsize + 4
     each += with_covariances * sum(a.size for a in state) ** 2 * jnp.result_type(float).itemsize
     steps = series.total_steps
-    needed, available = _COPIES * steps * size * each, memory_size()
-    if needed > available:
+    needed = _COPIES * (steps if keeps_history else 2 * steps // series.num_steps) * size * each
+    if needed > _SURELY_FITS and needed > (available := memory_size()):
         real = steps if series.length is None or not is_concrete(series) else np.sum(series.length)
+        span = f"{real:,} steps" if keeps_history else "even one step"
+        others = (
+            " or shorter series, or a call that keeps no history: log_likelihood, filter_step or "
+            "online_step"
+        )
         raise ValueError(
-            f"Keeping {size:,} particles for {real:,} steps needs about {needed / 1e9:,.0f} GB, "
-            f"and the device has {available / 1e9:,.0f} GB. Use fewer particles or shorter series, "
-            f"or a call that keeps no history: log_likelihood, filter_step or online_step."
+            f"Keeping {size:,} particles for {span} needs about {needed / 1e9:,.0f} GB, and the "
+            f"device's memory has {available / 1e9:,.0f} GB. Use fewer particles"
+            f"{others * keeps_history}."
         )
 
 
@@ -73,4 +85,9 @@ def memory_size() -> float:
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        with contextlib.suppress(ImportError):
+            import resource
+
+            caps = (resource.getrlimit(a)[0] for a in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+            limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
     return min(limits)

@@ -17,13 +17,15 @@ from smcjax.core.steps import Step
 from smcjax.core.traits import example_step, traits
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, is_concrete
-from smcjax.particle import choice, limits, sampling, score
+from smcjax.gaussian.marginals import Layout
+from smcjax.particle import choice, limits, quality, sampling, score
 from smcjax.particle.resampling import SCHEMES
 
 DRAWING = *sampling.SAMPLERS, "hurzeler-kunsch", "conditional"
 _SMOOTHERS = "auto", "pairwise", "fixed-lag", *DRAWING
 _FOR_ONE_CALL, FOR_FITTING, _MOST_AUTOMATIC = 1024, 256, 16384
 _MOST_FOR_PAIRWISE = 2048
+_MOST_FOR_BOOTSTRAP = 2  # components of the state, up to which more particles alone will do
 _MOST_PARTICLE_STEPS = 2**24
 
 
@@ -43,6 +45,8 @@ class Options(Expecting):
     num_sweeps: int = 20
     _automatic: int = dataclasses.field(default=_FOR_ONE_CALL, init=False, repr=False)
     _skips_trial: bool = dataclasses.field(default=False, init=False, repr=False)
+    _keeps_block: bool = dataclasses.field(default=True, init=False, repr=False)
+    _redoes: bool = dataclasses.field(default=True, init=False, repr=False)
 
     is_random: ClassVar[bool] = True
     most_forward: ClassVar[int] = 8
@@ -79,6 +83,7 @@ class Options(Expecting):
                 "The observation is deterministic, so no particle would match it. Give it some "
                 "noise, or use method=smc.Kalman() if the model is linear and Gaussian."
             )
+        limits.check_memory(model, series, self.size, keeps_history=False)
         choice.check(self.proposal, step, self._needs_density)
         if self.marginal and limits.lacks_density(model, series):
             raise no_density("The marginal filter", "marginal=False")
@@ -104,6 +109,26 @@ class Options(Expecting):
         """What places a `Delta`, or the edge of a support, in the parts that are drawn."""
         seen = step.observation(x)._edges(y)
         return [*step.initial()._edges(x), *step.transition(x)._edges(x), *seen]
+
+    def collapse_remedy(self, model: Model, series: Series) -> str:
+        step, options = example_step(model, series.one().inputs), {"smoother": "mcmc"}
+        is_restricted = self.proposal != "auto" or self.auxiliary or self.marginal
+        if choice.can_redo("auto", step) and not choice.is_log_concave(model, series):
+            if Layout.of(traits(step).signature.state).size <= _MOST_FOR_BOOTSTRAP:
+                options = {"proposal": "bootstrap"} | options
+        elif choice.can_redo("auto", step) and (is_restricted or not self._smooths_ahead):
+            return "Leave out the options of smc.Particles, or use more particles."
+        return (
+            f"Use more particles, as in {quality.more_particles(self.size, **options)}, or give "
+            f"the model a `proposal` that sees the observation."
+        )
+
+    def first_try(self, model: Model, series: Series) -> Self | None:
+        has_blocks = self._has_blocks(example_step(model, series.one().inputs))
+        return self._with(_redoes=False) if has_blocks and self._redoes else None
+
+    def for_forward_smoothing(self) -> Self:
+        return self._with(_keeps_block=False)
 
     def for_fitting(self, model: Model, series: Series) -> Self:
         return self._with(_automatic=FOR_FITTING, _skips_trial=False)
@@ -137,6 +162,14 @@ class Options(Expecting):
     def _needs_density(self) -> bool:
         """Whether the proposal's own density is ever evaluated."""
         return self.marginal or self.smoother == "conditional"
+
+    @property
+    def _smooths_ahead(self) -> bool:
+        return self.smoother not in ("fixed-lag", "hurzeler-kunsch")
+
+    def _has_blocks(self, step: Step) -> bool:
+        is_plain = self._keeps_block and not (self.auxiliary or self.marginal)
+        return is_plain and choice.can_redo(self.proposal, step)
 
     def _refuse_edges(self, model: Model, series: Series, held: FixedMask) -> None:
         if moved := sorted(score.moving_edges(self, model, series.one()) & set(held.free_names)):

@@ -18,9 +18,12 @@ class ParticlePosterior(Posterior):
     Attributes:
         ess: `(T,)` the effective sample size of the filter after each step, counting any
             look-ahead weight. A value near 1 means that the step rests on one particle.
+        collapsed: `(T,)` whether a step rests on too few particles, or they miss a mode there. If
+            any does, do not trust the result.
     """
 
     ess: Array
+    collapsed: Array
     _states: Any
     _pairs: Smoothed | None
     _lost: Array

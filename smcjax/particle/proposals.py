@@ -163,11 +163,13 @@ class Twisted(Proposal):
 
     Attributes:
         initial: the first state's mean and covariance, which replace the transition's at t = 0.
+        start: the step of the first row of `psi`, if it is not 0.
         is_antithetic: neighbours get opposite noise, which cancels most of the error of a mean.
     """
 
     psi: Quadratic
     initial: tuple[Array, Array] | None = None
+    start: Array | None = None
     is_antithetic: bool = static(True)
 
     name = "laplace"
@@ -183,7 +185,7 @@ class Twisted(Proposal):
     def moves(self, step: Step, previous: PyTree, size: int) -> Moves:
         if self._is_plain(step, previous):
             return super().moves(step, previous, size)
-        layout, psi = Layout.of(traits(step).signature.state), take(self.psi, step.t)
+        layout, psi = Layout.of(traits(step).signature.state), self._psi(step)
         axis = None if traits(step).transition.has_fixed_noise else 0
         axes = TwistedGaussian(0, axis, axis, 0)  # type: ignore[arg-type]
 
@@ -206,10 +208,13 @@ class Twisted(Proposal):
         return Moves(log_normalizers, draw)
 
     def log_density(self, step: Step, previous: PyTree, x: PyTree) -> Array:
-        plain, psi = super().log_density(step, previous, x), take(self.psi, step.t)
+        plain, psi = super().log_density(step, previous, x), self._psi(step)
         if self._is_plain(step, previous):
             return plain
         return plain + psi(flatten(x)) - self._twisted(step, previous, psi).log_normalizer(psi)
+
+    def _psi(self, step: Step) -> Quadratic:
+        return take(self.psi, step.t if self.start is None else step.t - self.start)
 
     def _is_plain(self, step: Step, previous: PyTree) -> bool:
         return previous is None and not traits(step).initial.is_gaussian

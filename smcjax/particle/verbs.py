@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Functions, Statistics
@@ -20,7 +19,17 @@ from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import example_step, traits
 from smcjax.core.types import PyTree, blank_unless, is_concrete, prepend, select, take
 from smcjax.gaussian.marginals import Layout
-from smcjax.particle import choice, gradient, hurzeler_kunsch, limits, sampling, score, variants
+from smcjax.particle import (
+    block,
+    choice,
+    gradient,
+    hurzeler_kunsch,
+    limits,
+    quality,
+    sampling,
+    score,
+    variants,
+)
 from smcjax.particle.filter import Filter
 from smcjax.particle.keys import stage_keys
 from smcjax.particle.options import DRAWING, FOR_FITTING, Options, no_density
@@ -43,6 +52,13 @@ class Run(NamedTuple):
     log_likelihood: Array
     key: Array
 
+    @property
+    def ess(self) -> Array:
+        return _ess(self.filter, self.history.ess, self.history.guide_ess)
+
+    def collapsed(self, series: Series) -> Array:
+        return _collapsed(self.ess, self.filter.size, series)
+
 
 class Expectations(NamedTuple):
     smoothed: Smoothed
@@ -55,46 +71,57 @@ class ParticleMethod(Options):
 
     def log_likelihood(self, model: Model, series: Series, key: Any) -> Array:
         if is_concrete((model, series, key)):
-            return self.estimate(model, series, key)
+            return self.unflagged_estimate(model, series, key)
         return _with_score(self, model, series, key)
 
     @staged
-    def estimate(self, model: Model, series: Series, key: Array) -> Array:
+    def unflagged_estimate(self, model: Model, series: Series, key: Array) -> Array:
         """The log-likelihood alone, which keeps no history."""
         proposal = self._choose(model, series, key, ahead=True).proposal
-        return _likelihood(self._filter(proposal), model, series, key)
+        return _likelihood(self._filter(proposal), model, series, key)[0]
+
+    @staged
+    def estimate(self, model: Model, series: Series, key: Any) -> tuple[Array, PyTree]:
+        chosen = self._choose(model, series, key, ahead=True)
+        value, collapsed = _likelihood(self._filter(chosen.proposal), model, series, key)
+        return value, (collapsed, self._missed(model, series, chosen, key))
 
     @staged
     def filter(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
-        run = self._run(model, series, key, ahead=False)
-        return self._filtered(Source(self, model, series, key), run)
+        run = self._causal_run(model, series, key)
+        missed = self._missed(model, series, run.choice, key)
+        return self._filtered(Source(self, model, series, key), run, missed)
 
     @staged
     def smooth(self, model: Model, series: Series, key: Any) -> ParticlePosterior:
         run = self._run(model, series, key, ahead=self._smooths_ahead)
-        return self._smoothed(Source(self, model, series, key), run)
+        missed = self._missed(model, series, run.choice, key)
+        return self._smoothed(Source(self, model, series, key), run, missed)
 
     @staged
     def predict(self, model: Model, series: Series, key: Any) -> Marginals:
-        return self._predictions(model, series, self._run(model, series, key, ahead=False))
+        run = self._causal_run(model, series, key)
+        return self._predictions(model, series, run, self._missed(model, series, run.choice, key))
 
-    def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
+    def flagged_paths(self, model: Model, series: Series, key: Array, count: int) -> PyTree:
         if self.smoother == "fixed-lag":
             remedy = 'Use "auto" or "genealogy".'
             raise ValueError(f'smoother="fixed-lag" gives no whole paths. {remedy}')
-        limits.check_memory(model, series, num_paths)
+        limits.check_memory(model, series, count)
         run = self._run(model, series, key, ahead=self._smooths_ahead)
         name = self.smoother if self.smoother in DRAWING else "backward"
-        drawn = self._paths(name, model, series, run, num_paths)
+        drawn = self._paths(name, model, series, run, count)
         drawn = jax.tree.map(lambda a: a.swapaxes(0, 1), drawn)
-        return blank_unless(jnp.isfinite(run.log_likelihood), drawn)
+        missed = self._missed(model, series, run.choice, key)
+        return blank_unless(jnp.isfinite(run.log_likelihood), drawn), run.collapsed(series) | missed
 
-    def most_likely_path(self, model: Model, series: Series, key: Any) -> PyTree:
+    def flagged_mode(self, model: Model, series: Series, key: Any) -> PyTree:
         if not traits(Step.of(model, series, 0)).transition.has_density:
             raise no_density("most_likely_path", 'sample_paths with smoother="genealogy"')
         run = self._run(model, series, key, ahead=True)
         path = sampling.viterbi(model, series, run.history.particles)
-        return blank_unless(jnp.isfinite(run.log_likelihood), path)
+        missed = self._missed(model, series, run.choice, key)
+        return blank_unless(jnp.isfinite(run.log_likelihood), path), run.collapsed(series) | missed
 
     def stream(self, belief: ParticleSet | None, step: Step, key: Any) -> tuple[ParticleSet, Array]:
         previews = self.proposal == "model" and hasattr(step.model, "preview")
@@ -104,8 +131,17 @@ class ParticleMethod(Options):
                 f'have. Use "auto".'
             )
         filter = self._filter(self._local(step))
+        if self._has_blocks(step):
+            filter = block.BlockFilter.like(filter, self._redoes)
+        elif belief is not None:  # the model may have had a block until now
+            belief = belief._replace(block=None)
         after = filter.advance(belief, step, stage_keys(key)[0])
         return after, after.increment
+
+    def stream_collapsed(self, belief: ParticleSet) -> Array:
+        if belief.block is not None and not self._redoes:
+            return block.is_due(belief)
+        return quality.is_collapsed(belief.ess, self.size)
 
     def stream_marginals(self, belief: ParticleSet) -> Marginals:
         return WeightedPoints(points=belief.particles, weights=jnp.exp(belief.log_weights))
@@ -176,10 +212,6 @@ class ParticleMethod(Options):
     def terms(self, model: Model, series: Series, draws: score.Draws) -> Array:
         return score.terms(model, series, draws)
 
-    @property
-    def _smooths_ahead(self) -> bool:
-        return self.smoother not in ("fixed-lag", "hurzeler-kunsch")
-
     def _filter(self, proposal: Proposal) -> Filter:
         options = proposal, self.size, self.resampling
         if self.marginal:
@@ -195,18 +227,43 @@ class ParticleMethod(Options):
         filter = self._filter(chosen.proposal)
         return Run(filter, chosen, *_history(filter, model, series, key))
 
-    @program
-    def _filtered(self, source: Source, run: Run) -> ParticlePosterior:
-        return self._posterior(source, run, jax.vmap(self.stream_marginals)(run.history), None)
+    def _causal_run(self, model: Model, series: Series, key: Array) -> Run:
+        """A run for the filter's own results, which need no ancestors."""
+        if not (self._redoes and self._has_blocks(example_step(model, series.inputs))):
+            return self._run(model, series, key, ahead=False)
+        chosen = self._choose(model, series, key, ahead=False)
+        filter = block.BlockFilter.like(self._filter(chosen.proposal))
+        return Run(filter, chosen, *_history(filter, model, series, key))
+
+    def _missed(self, model: Model, series: Series, chosen: choice.Choice, key: Array) -> Array:
+        chain = None if self._skips_trial else chosen.chain
+        return choice.missed_modes(chosen._replace(chain=chain), model, series, key)
 
     @program
-    def _smoothed(self, source: Source, run: Run) -> ParticlePosterior:
+    def _filtered(self, source: Source, run: Run, missed: Array) -> ParticlePosterior:
+        states = jax.vmap(self.stream_marginals)(run.history)
+        posterior = self._posterior(source, run, states, None, missed)
+        return posterior.replace(
+            _states=states.replace(collapsed=quality.since(posterior.collapsed)),
+            _lost=run.choice.lost
+            if run.history.block is None
+            else run.history.block.has_redone[-1],
+            _proposals=(
+                run.choice.proposal.name,
+                run.choice.fallback if run.choice.chain else block.NAME,
+            ),
+        )
+
+    @program
+    def _smoothed(self, source: Source, run: Run, missed: Array) -> ParticlePosterior:
         smoothed = self._smooth(source.model, source.series, run)
         states = WeightedPoints(points=smoothed.points, weights=smoothed.weights)
-        return self._posterior(source, run, states, smoothed)
+        ess = 1 / jnp.sum(smoothed.weights**2, axis=1)
+        doubts = missed | _collapsed(ess, self.size, source.series)
+        return self._posterior(source, run, states, smoothed, doubts)
 
     @program
-    def _predictions(self, model: Model, series: Series, run: Run) -> Marginals:
+    def _predictions(self, model: Model, series: Series, run: Run, missed: Array) -> Marginals:
         def at(step: Step, previous: PyTree, weights: Array) -> Marginals:
             return self._prediction(step, previous, weights, jax.random.fold_in(run.key, step.t))
 
@@ -214,7 +271,9 @@ class ParticleMethod(Options):
         weights = select(is_sound, jnp.exp(run.history.log_weights), jnp.nan)
         first = at(Step.of(model, series, 0), None, jnp.full(self.size, 1 / self.size, float))
         before = take((run.history.particles, weights), slice(-1))
-        return prepend(first, over_steps(at, model, series, *before, start=1))
+        predictions = prepend(first, over_steps(at, model, series, *before, start=1))
+        collapsed = quality.since(run.collapsed(series) | missed)
+        return predictions.replace(collapsed=jnp.append(False, collapsed[:-1]))
 
     def _prediction(self, step: Step, previous: PyTree, weights: Array, key: Array) -> Marginals:
         """One step's observation, from the particles before it."""
@@ -249,17 +308,19 @@ class ParticleMethod(Options):
         return Pairs.of_paths(self._paths(name, model, series, run, count))
 
     def _posterior(
-        self, source: Source, run: Run, states: Marginals, smoothed: Smoothed | None
+        self,
+        source: Source,
+        run: Run,
+        states: Marginals,
+        smoothed: Smoothed | None,
+        doubts: Array | bool = False,
     ) -> ParticlePosterior:
-        history, ess = run.history, run.history.ess
-        if run.filter.proposal.looks_ahead:
-            guided = jnp.exp(-logsumexp(2 * history.log_guide[1:], axis=1))
-            ess = ess.at[:-1].set(jnp.where(ess[:-1] > 0, guided, 0))
         return ParticlePosterior(
             log_likelihood=run.log_likelihood,
-            first_bad_step=first_bad_step(history.increment),
+            first_bad_step=first_bad_step(run.history.increment),
             smoothed=smoothed is not None,
-            ess=ess,
+            ess=run.ess,
+            collapsed=run.collapsed(source.series) | doubts,
             _states=states,
             _source=source,
             _pairs=smoothed,
@@ -278,9 +339,20 @@ def _history(
 
 
 @program
-def _likelihood(filter: Filter, model: Model, series: Series, key: Array) -> Array:
-    increments = filter.run(model, series, stage_keys(key)[0], lambda after: after.increment)
-    return total_log_likelihood(increments)
+def _likelihood(filter: Filter, model: Model, series: Series, key: Array) -> tuple[Array, Array]:
+    def keep(after: ParticleSet) -> Array:
+        return jnp.stack([after.increment, after.ess, after.guide_ess])
+
+    increments, *sizes = filter.run(model, series, stage_keys(key)[0], keep).T
+    return total_log_likelihood(increments), _collapsed(_ess(filter, *sizes), filter.size, series)
+
+
+def _ess(filter: Filter, ess: Array, guide_ess: Array) -> Array:
+    return quality.with_look_ahead(ess, guide_ess) if filter.proposal.looks_ahead else ess
+
+
+def _collapsed(ess: Array, size: int, series: Series) -> Array:
+    return quality.is_collapsed(ess, size) & series.is_real(jnp.arange(series.num_steps))
 
 
 @program

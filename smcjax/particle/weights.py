@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,10 @@ class ParticleSet(NamedTuple):
         ess: their effective sample size.
         ancestors: `(N,)` indices into the particles before.
         log_guide: `(N,)` over those particles, the log-probability of being drawn as an ancestor.
+        guide_ess: the effective sample size of those probabilities.
         is_resampled: whether the ancestors were so drawn.
         increment: the step's term of the log-likelihood.
+        block: what a `BlockFilter` keeps of the last steps.
     """
 
     particles: PyTree
@@ -30,18 +32,22 @@ class ParticleSet(NamedTuple):
     ess: Array
     ancestors: Array
     log_guide: Array
+    guide_ess: Array
     is_resampled: Array
     increment: Array
+    block: Any = None
 
     @staticmethod
     def of(particles: PyTree, log_weights: Array) -> "ParticleSet":
         """Particles that are their own ancestors."""
         own, zero = jnp.arange(len(log_weights), dtype=jnp.int32), jnp.zeros(())
-        return ParticleSet(particles, log_weights, zero, own, log_weights, jnp.asarray(False), zero)
+        no = jnp.asarray(False)
+        return ParticleSet(particles, log_weights, zero, own, log_weights, zero, no, zero)
 
     def unmoved(self) -> "ParticleSet":
         """After a step in which nothing happens."""
-        return ParticleSet.of(self.particles, self.log_weights)._replace(ess=self.ess)
+        same = ParticleSet.of(self.particles, self.log_weights)
+        return same._replace(ess=self.ess, guide_ess=self.ess, block=self.block)
 
     def without_dead(self) -> "ParticleSet":
         """With each particle of weight 0 moved onto the best, where every density is defined."""

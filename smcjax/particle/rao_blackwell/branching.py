@@ -67,7 +67,7 @@ class Branching(Filter):
         previous, carried = (None, equal(size)) if before is None else before[:2]
         known, log_probs, (_, log_densities, _) = branch(parts, previous, keys[0], size)
         branches = product(carried, product(log_probs, log_densities))
-        branches, _, log_total = normalize(branches.ravel())
+        branches, of_branches, log_total = normalize(branches.ravel())
         shares = jnp.exp(branches / 2)
         kept = by_strata(uniform(keys[1]), shares, size)
         outcomes, ancestors = kept // size, kept % size
@@ -75,6 +75,10 @@ class Branching(Filter):
         particles = jax.vmap(functools.partial(kalman_step, parts))(
             take(previous, ancestors), take(known, (outcomes, ancestors)), outcomes
         )[0]
-        ess, increment = jnp.where(jnp.isfinite(log_total), ess, 0), log_total + correction
-        is_resampled = jnp.asarray(True)
-        return ParticleSet(particles, log_weights, ess, ancestors, carried, is_resampled, increment)
+        return ParticleSet.of(particles, log_weights)._replace(
+            ess=jnp.minimum(ess, of_branches),  # copies of one branch have equal weights
+            ancestors=ancestors,
+            log_guide=carried,
+            is_resampled=jnp.asarray(True),
+            increment=log_total + correction,
+        )

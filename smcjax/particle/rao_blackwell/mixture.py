@@ -111,15 +111,15 @@ class MixtureKalman(RaoBlackwellized):
     def _prediction(self, step: Step, previous: PyTree, weights: Array, key: Array) -> Marginals:
         return marginals.prediction(step, previous, weights, key)
 
-    def sample_paths(self, model: Model, series: Series, key: Array, num_paths: int) -> PyTree:
+    def flagged_paths(self, model: Model, series: Series, key: Array, count: int) -> PyTree:
         def of_run(history: ParticleSet, path: Known, key: Array) -> PyTree:
             return take(given.sample(model, series, path, key, 1), (slice(None), 0))
 
-        limits.check_memory(model, series, num_paths)
-        run, drawn = self._runs(model, series, key, num_paths, of_run)
-        return blank_unless(jnp.isfinite(run.log_likelihood), drawn)
+        limits.check_memory(model, series, count)
+        run, drawn = self._runs(model, series, key, count, of_run)
+        return blank_unless(jnp.isfinite(run.log_likelihood), drawn), run.collapsed(series)
 
-    def most_likely_path(self, model: Model, series: Series, key: Any) -> PyTree:
+    def flagged_mode(self, model: Model, series: Series, key: Any) -> PyTree:
         raise ValueError(f'proposal="{NAME}" has no most_likely_path. Use sample_paths.')
 
     def has_closed_form(self, model: Model) -> bool:

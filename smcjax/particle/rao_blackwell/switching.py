@@ -30,7 +30,7 @@ from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.marginals import flatten
 from smcjax.gaussian.twist import Move, Quadratic, TwistedGaussian, expand_observation
 from smcjax.gaussian.update import predict, update, whitener
-from smcjax.particle import choice, limits, sampling
+from smcjax.particle import choice, limits, quality, sampling
 from smcjax.particle.kernel import Kernel
 from smcjax.particle.keys import particle_keys, step_keys
 from smcjax.particle.optimal import choose
@@ -113,6 +113,10 @@ class RaoBlackwellized(ParticleMethod):
             return "the transition has no density"
         return None
 
+    def collapse_remedy(self, model: Model, series: Series) -> str:
+        call = quality.more_particles(self.size, proposal=self.proposal)
+        return f"Use more particles, as in {call}."
+
     def for_states(self, model: Model, series: Series) -> Self:
         return self
 
@@ -120,7 +124,7 @@ class RaoBlackwellized(ParticleMethod):
         return f"{self.size:,} particles, Rao-Blackwellised"
 
     @program
-    def _smoothed(self, source: Source, run: Run) -> ParticlePosterior:
+    def _smoothed(self, source: Source, run: Run, missed: Array) -> ParticlePosterior:
         _, model, series, _ = source
         parts = Parts.switching(Step.of(model, series, 0))
         drawn = self._regimes(model, series, run, min(self.size, _MOST_PATHS))
@@ -133,12 +137,12 @@ class RaoBlackwellized(ParticleMethod):
         states = jax.vmap(Components.of_particles)(jax.vmap(given, 1, 1)(drawn), pairs.weights)
         return self._posterior(source, run, states, pairs)
 
-    def most_likely_path(self, model: Model, series: Series, key: Any) -> PyTree:
+    def flagged_mode(self, model: Model, series: Series, key: Any) -> PyTree:
         """Viterbi over the sampled regimes, each with its smoothed mean."""
         super().check_smoothing(model, series)
         posterior = self.smooth(model, series, key)
         path = sampling.viterbi(model, series, posterior.particles)
-        return blank_unless(posterior.first_bad_step < 0, path)
+        return blank_unless(posterior.first_bad_step < 0, path), posterior.collapsed
 
     def stream_marginals(self, belief: ParticleSet) -> Marginals:
         return Components.of_particles(belief.particles, jnp.exp(belief.log_weights))
