@@ -58,7 +58,7 @@ def log_likelihood(
     method: Method | None = None,
 ) -> Array:
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
-    source = _doubted(prepare(model, y, inputs, key, method).padded())
+    source = doubted(prepare(model, y, inputs, key, method).padded())
     if not (source.method.is_random and is_concrete(source)):
         return total_log_likelihood_of(source)
     value, collapsed = estimate_of(source)
@@ -197,13 +197,33 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
 def _keeping(source: Source) -> Source:
     """The checks of a verb that keeps a result for each step."""
     source.method.check_history(source.model, source.series)
-    return _doubted(source, stacklevel=4)
+    return doubted(source, stacklevel=4)
 
 
-def _doubted(source: Source, stacklevel: int = 3) -> Source:
-    if is_concrete(source) and (doubt := source.method.doubt(source.model, source.series)):
+def doubted(source: Source, stacklevel: int = 3) -> Source:
+    """The method's doubt is a warning or, for a traced call, an invalid model, which gives NaN."""
+    if not is_concrete(source):
+        return _invalid_if_far_off(source)
+    if doubt := source.method.doubt(source.model, source.series):
         warnings.warn(doubt, stacklevel=stacklevel)
     return source
+
+
+def _invalid_if_far_off(source: Source) -> Source:
+    method, model, series, _ = source
+    is_off = method.is_far_off(model, series)
+    if is_off is None:
+        return source
+    if any(map(is_float, jax.tree.leaves(model))):
+        return source._replace(model=_spoilt(model, is_off, jnp.nan))
+    # Without a parameter to spoil, the data become impossible.
+    return source._replace(series=series._replace(y=_spoilt(series.y, is_off, jnp.inf)))
+
+
+@program
+def _spoilt(tree: PyTree, condition: Array, value: float) -> PyTree:
+    factor = jnp.where(condition, value, 1)
+    return jax.tree.map(lambda a: a * factor.astype(a.dtype) if is_float(a) else a, tree)
 
 
 def warned_of_collapse(posterior: Posterior, stacklevel: int = 4) -> Posterior:

@@ -19,7 +19,8 @@ from smcjax.core.record import Record, static
 from smcjax.core.series import Series, as_row
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, blank_unless, is_concrete, take
-from smcjax.inference import prepare
+from smcjax.gaussian.kalman import Kalman
+from smcjax.inference import doubted, prepare
 
 
 class FilterState(Record):
@@ -113,7 +114,9 @@ def filter_init(
         additive: a function of `(previous, x, y, u)`. The state's `additive` is then its smoothed
             sum over every step after the first, without any backward pass.
     """
-    method, model, series, key = prepare(model, *as_row(y, inputs)[:2], key, method)
+    source = prepare(model, *as_row(y, inputs)[:2], key, method)
+    # Only Kalman's doubt is about the start. The others' are judged from each belief.
+    method, model, series, key = doubted(source) if isinstance(source.method, Kalman) else source
     method = method if additive is None else method.for_forward_smoothing()
     return _checked_step(model, before_any(method, key).replace(_additive=additive), series)
 
@@ -124,6 +127,17 @@ def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None)
         raise TypeError(f"state is a {type(state).__name__}. Start with smc.filter_init.")
     model = check_model(model)
     return _checked_step(model, state, next_row(model, state.num_steps, y, inputs))
+
+
+def _failed_if_far_off(state: FilterState) -> FilterState:
+    is_off = state._method.is_belief_far_off(state._belief)
+    if is_off is None:
+        return state
+    fails = is_off & (state.first_bad_step < 0)
+    return state.replace(
+        log_likelihood=state.log_likelihood * jnp.where(fails, jnp.nan, 1),
+        first_bad_step=jnp.where(fails, state.num_steps - 1, state.first_bad_step),
+    )
 
 
 def next_row(model: Model, t: Array, y: Any, inputs: Any) -> Series:
@@ -168,7 +182,7 @@ def _checked_step(model: Model, state: FilterState, row: Series) -> FilterState:
     source = Source(state._method, model, row, state._key)
     new, _ = source.escalating(step, lambda found: found[1])
     warn_of_collapse(model, state, new, row, stacklevel=5)
-    return new
+    return new if is_concrete(new) else _failed_if_far_off(new)
 
 
 @program

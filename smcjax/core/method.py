@@ -104,6 +104,15 @@ class Method:
         """A filter that compiles sooner, with the same result unless that is `collapsed`."""
         return None
 
+    def is_far_off(self, model: Model, series: Series) -> Array | None:
+        """For traced values, which cannot warn: whether there is a `doubt` that can cost over about
+        0.01 nats. `None` if there never is. The series may be a stack."""
+        return None
+
+    def is_belief_far_off(self, belief: PyTree) -> Array | None:
+        """The same of a stream's belief."""
+        return None
+
     def remark(self, model: Model, series: Series) -> str | None:
         """Anything else that the summary of a fit should say about this concrete model."""
         return None

@@ -9,7 +9,7 @@ import functools
 import math
 import numbers
 import warnings
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from smcjax.discrete.engine import Belief, OnStates
 _NEGLIGIBLE = 1e-4  # of a density's peak: for a Gaussian, 4.3 standard deviations out
 _LARGEST_CHANGE = 0.01  # nats
 _NARROWEST_POSTERIOR = 0.8  # in spacings
+_TAIL = 0.2  # roughly the mass beyond a low edge, for each unit of its relative height
 
 
 class _Cells(WeightedPoints):
@@ -46,12 +47,17 @@ class _Cells(WeightedPoints):
 
 
 class _Health(NamedTuple):
-    """The worst over all steps. Widths are standard deviations, in spacings."""
+    """The worst over all steps. Widths are standard deviations, in spacings.
+
+    Attributes:
+        cut_off: the heights at the edges, summed over steps.
+    """
 
     at_edges: Array
     transition_width: Array
     posterior_width: Array
     is_impossible: Array
+    cut_off: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +65,7 @@ class Grid(OnStates):
     """Inference by quadrature, in O(T num_points²), for a state that is one real number.
 
     It is exact to rounding if the grid covers the posterior and resolves the transition, and it
-    warns if not.
+    warns if not. Under `jit` it then gives NaN.
     """
 
     low: float
@@ -113,7 +119,7 @@ class Grid(OnStates):
             )
 
     def doubt(self, model: Model, series: Series) -> str | None:
-        at_edges, transition, posterior, is_impossible = now(_health, self, model, series)
+        at_edges, transition, posterior, is_impossible, _ = now(_health, self, model, series)
         if transition < 1 or posterior < _NARROWEST_POSTERIOR:
             what = "transition" if transition < 1 else "posterior"
             coarse = (
@@ -137,6 +143,21 @@ class Grid(OnStates):
             )
         return coarse or self._unconverged(model, series)
 
+    @program
+    def is_far_off(self, model: Model, series: Series) -> Array:
+        model, series = jax.lax.stop_gradient((model, series))
+        at_edges, transition, posterior, _, cut_off = _health(self, model, series)
+        is_cut = (at_edges.max() > _NEGLIGIBLE) & (_TAIL * cut_off > _LARGEST_CHANGE)
+        steps = series.num_steps if series.length is None else series.length.sum()
+        is_coarse = (transition < 1) | (posterior < _NARROWEST_POSTERIOR)
+        is_coarse &= steps * _aliasing(jnp.minimum(transition, posterior)) > _LARGEST_CHANGE
+        return is_cut | is_coarse | (self._change_if_finer(model, series) != 0)
+
+    def is_belief_far_off(self, belief: Belief) -> Array:
+        probs = jnp.exp(belief.log_probs)
+        height = jnp.maximum(probs[0], probs[-1]) / probs.max()
+        return jnp.maximum(_TAIL * height, _aliasing(_width(probs))) > _LARGEST_CHANGE
+
     def stream_marginals(self, belief: Belief) -> Marginals:
         if is_concrete(belief):
             log_probs = np.asarray(belief.log_probs)
@@ -146,16 +167,22 @@ class Grid(OnStates):
                 )
         return super().stream_marginals(belief)
 
-    def _unconverged(self, model: Model, series: Series) -> str | None:
-        """Widths say enough only of a Gaussian. A kink or a heavy tail needs a finer grid."""
+    def _change_if_finer(self, model: Model, series: Series) -> Any:
+        """In the log-likelihood, or 0 if it is negligible.
+
+        Widths say enough only of a Gaussian. A kink or a heavy tail needs a finer grid.
+        """
         if traits(example_step(model, series.one().inputs)).transition.is_gaussian:
-            return None
+            return 0.0
         finer = dataclasses.replace(self, num_points=3 * self.num_points // 2)
-        own, better = map(float, now(_log_likelihoods, (self, finer), model, series))
-        if not abs(own - better) > max(_LARGEST_CHANGE, 20 * epsilon() * abs(own)):
+        arguments = (self, finer), model, series
+        return now(_change, *arguments) if is_concrete(arguments) else _change(*arguments)
+
+    def _unconverged(self, model: Model, series: Series) -> str | None:
+        if not (change := float(self._change_if_finer(model, series))):
             return None
         return (
-            f"Half as many points again change the log-likelihood by {better - own:.2g}, so the "
+            f"Half as many points again change the log-likelihood by {change:.2g}, so the "
             f"grid is too coarse for the transition's shape. Raise num_points, or narrow the grid."
         )
 
@@ -167,20 +194,27 @@ def _has_densities(step: Step) -> bool:
 
 
 @program
-def _log_likelihoods(grids: tuple[Grid, ...], model: Model, series: Series) -> list[Array]:
-    return [
+def _change(grids: tuple[Grid, ...], model: Model, series: Series) -> Array:
+    own, better = (
         over_series(functools.partial(g.log_likelihood, model), series, None).sum() for g in grids
-    ]
+    )
+    matters = abs(better - own) > jnp.maximum(_LARGEST_CHANGE, 20 * epsilon() * abs(own))
+    return jnp.where(matters, better - own, 0)
+
+
+def _width(probs: Array) -> Array:
+    index = jnp.arange(probs.shape[-1])
+    mean = jnp.sum(probs * index, axis=-1, keepdims=True)
+    return jnp.sqrt(jnp.sum(probs * (index - mean) ** 2, axis=-1))
+
+
+def _aliasing(width: Array) -> Array:
+    """The relative error of the sum over a Gaussian of this width."""
+    return 2 * jnp.exp(-2 * math.pi**2 * width**2)
 
 
 @program
 def _health(grid: Grid, model: Model, series: Series) -> _Health:
-    index = jnp.arange(grid.num_points)
-
-    def width(probs: Array) -> Array:
-        mean = jnp.sum(probs * index, axis=-1, keepdims=True)
-        return jnp.sqrt(jnp.sum(probs * (index - mean) ** 2, axis=-1))
-
     def of_series(series: Series, key: None) -> _Health:
         chain = grid.chain(model, series)
         increments, _, filtered = passes.filter(chain)
@@ -192,7 +226,7 @@ def _health(grid: Grid, model: Model, series: Series) -> _Health:
         def narrowest(t: Array, origins: Array) -> Array:
             rows = jax.nn.softmax(chain.log_transition(t))
             is_inside = (jnp.argmax(rows, axis=1) % (grid.num_points - 1)) > 0
-            return jnp.min(jnp.where(origins & is_inside, width(rows), jnp.inf))
+            return jnp.min(jnp.where(origins & is_inside, _width(rows), jnp.inf))
 
         origins = matters[:-1] & chain.real[1:, None]
         if chain.is_homogeneous:
@@ -205,11 +239,16 @@ def _health(grid: Grid, model: Model, series: Series) -> _Health:
         return _Health(
             jnp.nanmax(at_edges, axis=(0, 1)),
             transition,
-            jnp.nanmin(jnp.where(is_inside, width(both), jnp.inf)),
+            jnp.nanmin(jnp.where(is_inside, _width(both), jnp.inf)),
             ~jnp.all(jnp.isfinite(increments)),
+            jnp.nansum(at_edges.max(axis=0)),
         )
 
-    at_edges, transition, posterior, is_impossible = over_series(of_series, series, None)
+    at_edges, transition, posterior, is_impossible, cut_off = over_series(of_series, series, None)
     return _Health(
-        jnp.nanmax(at_edges, axis=0), transition.min(), jnp.nanmin(posterior), is_impossible.any()
+        jnp.nanmax(at_edges, axis=0),
+        transition.min(),
+        jnp.nanmin(posterior),
+        is_impossible.any(),
+        cut_off.sum(),
     )

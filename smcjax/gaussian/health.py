@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.control import on_host
+from smcjax.core.control import namespace, on_host
 from smcjax.core.linalg import diagonal, matmul
 from smcjax.core.model import Model
 from smcjax.core.padding import padded_model, padded_series
 from smcjax.core.program import now, program
 from smcjax.core.series import Series, over_series
 from smcjax.core.transform import FixedMask, Transform, entry_names
-from smcjax.core.types import PyTree, epsilon, take
+from smcjax.core.types import PyTree, epsilon, is_concrete, take
 from smcjax.gaussian.passes import proper
 from smcjax.gaussian.structure import as_system, structure
 from smcjax.gaussian.system import Affine, System
@@ -32,20 +32,29 @@ def singular_noise(model: Model, series: Series, form: str) -> str | None:
     )
 
 
-def vagueness(model: Model, series: Series) -> float:
-    """How many times the first state's variance exceeds the noise, in the worst channel."""
+def vagueness(model: Model, series: Series) -> Any:
+    """How many times the first state's variance exceeds the noise, in the worst channel.
+
+    It is `None` if the whole start is diffuse.
+    """
     found = structure(model, series)
     if len(found.diffuse) == found.state.size:
-        return 0.0
-    system = now(as_system, model, series.one())
+        return None
+    if is_concrete((model, series)):
+        return _vagueness(now(as_system, model, series.one()))
+    return program(_vagueness)(as_system(*jax.lax.stop_gradient((model, series.one()))))
+
+
+def _vagueness(system: System) -> Any:
+    xp, system = namespace(system), on_host(system, float)
     move, seen = system.transition.row(0), system.observation.row(0)
 
-    def variances(matrix: Array, cov: Array) -> np.ndarray:
-        return np.sum(np.asarray(matrix, float) @ cov * matrix, axis=1)
+    def variances(matrix: Array, cov: Array) -> Any:
+        return xp.sum(matrix @ cov * matrix, axis=1)
 
-    noise = variances(seen.matrix, move.cov) + np.diag(seen.cov)
+    noise = variances(seen.matrix, move.cov) + xp.diag(seen.cov)
     vague = [variances(a, system.initial_cov) for a in (seen.matrix, seen.matrix @ move.matrix)]
-    return float(np.max(np.max(vague, axis=0) / np.where(noise > 0, noise, np.inf)))
+    return xp.max(xp.maximum(*vague) / xp.where(noise > 0, noise, np.inf))
 
 
 def em_obstacle(model: Model, series: Series, held: FixedMask) -> str | None:

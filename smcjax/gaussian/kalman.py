@@ -38,7 +38,7 @@ _FORMS = {
     "information": information,
     "parallel": parallel,
 }
-_LARGEST_ROUNDING = 1e-3
+_LARGEST_ROUNDING, _HARMFUL_ROUNDING = 1e-3, 0.03
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,15 +86,25 @@ class Kalman(LinearMethod):
         if _is_plain(model) and is_concrete(series):
             health.check_channels(model, series, held)
 
+    @property
+    def _is_robust(self) -> bool:
+        return self.form in ("square-root", "information")
+
+    def _largest_ratio(self, rounding: float) -> float:
+        return (rounding / epsilon()) ** (2 if self._is_robust else 1)
+
+    def is_far_off(self, model: Model, series: Series) -> Array | None:
+        ratio = health.vagueness(model, series)
+        return None if ratio is None else ratio > self._largest_ratio(_HARMFUL_ROUNDING)
+
     def doubt(self, model: Model, series: Series) -> str | None:
         ratio = health.vagueness(model, series)
-        is_robust = self.form in ("square-root", "information")
-        if not epsilon() * ratio ** (0.5 if is_robust else 1) > _LARGEST_ROUNDING:
+        if ratio is None or not ratio > self._largest_ratio(_LARGEST_ROUNDING):
             return None
         return (
             f"The first state's variance is {ratio:.1g} times that of the noise, and "
             f"{jnp.result_type(float)} may lose the difference. Declare the start diffuse"
-            + ("" if is_robust else ', or use Kalman(form="square-root")')
+            + ("" if self._is_robust else ', or use Kalman(form="square-root")')
             + ("." if epsilon() < 1e-10 else ", or turn on jax_enable_x64.")
         )
 

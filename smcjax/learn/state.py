@@ -59,8 +59,13 @@ class FitState(Record):
 
     @property
     def converged(self) -> Array:
-        """Whether Newton steps have found a maximum. EM and optax only ever come to rest."""
-        return self._outcome == Outcome.MAXIMUM
+        """Whether Newton steps have found a maximum. EM and optax only ever come to rest.
+
+        It is false where the method's likelihood is far off, as on too narrow a grid.
+        """
+        is_maximum = self._outcome == Outcome.MAXIMUM
+        is_off = self._objective.method.is_far_off(self.model, self._objective.series)
+        return is_maximum if is_off is None else is_maximum & ~is_off
 
 
 def fit_init(
