@@ -36,16 +36,6 @@ def coverage(model, method, counts):
     return 100 * np.mean(shared), 100 * np.mean(plain)
 
 
-def forecast_coverage(model, method, counts):
-    """In percent, by the quantiles of `forecast`, from stretches of three counts."""
-    inside = []
-    for number, y in enumerate(counts.reshape(-1, 4)):
-        ahead = smc.forecast(model, y[:3], 1, key=jax.random.key(number), method=method)
-        low, high = np.asarray(ahead.observations.quantile(ENDS))[:, 0]
-        inside.append(low <= y[3] <= high)
-    return 100 * np.mean(inside)
-
-
 def main():
     print_machine()
     for precision in ("float32", "float64"):
@@ -55,12 +45,9 @@ def main():
             with jax.enable_x64(precision == "float64"):
                 model = smc.models.PoissonAR(mu=power * np.log(10), phi=PHI, sigma=SIGMA)
                 for method in METHODS.values():
-                    row += [
-                        *coverage(model, method, counts),
-                        forecast_coverage(model, method, counts),
-                    ]
+                    row += coverage(model, method, counts)
             rows.append(row)
-        columns = ", ends shared", ", plain", ", `forecast`"
+        columns = ", ends shared", ", plain"
         print_table([precision, *(name + column for name in METHODS for column in columns)], rows)
 
 

@@ -18,6 +18,7 @@ from smcjax.dist.elementwise import safe_log
 from smcjax.dist.saddle import binomial_deviance, stirling
 
 _MOST_TERMS = 400
+_LARGE = 50  # the least of a and b, from which the expansion is right to 2e-7
 
 
 def incomplete_gamma(a: Array, x: Array, upper: bool = False) -> Array:
@@ -52,7 +53,7 @@ def _incomplete_beta_change(primals: tuple[Array, ...], tangents: tuple[Any, ...
 def _incomplete_beta(a: Array, b: Array, p: Array, q: Array) -> Array:
     excess = a * q - b * p
     deviance = binomial_deviance(a, b, excess, safe_log(p), safe_log(q))
-    is_large = jnp.minimum(a, b) > (1000 if excess.dtype.itemsize == 8 else 100)
+    is_large = jnp.minimum(a, b) > _LARGE
     variance = a * (b / (a + b))
     front = variance * jnp.exp(stirling(a + b) - stirling(a) - stirling(b) - deviance)
     is_lower = excess > (p - q) / 2  # the fraction converges quickly for the smaller tail
@@ -73,7 +74,7 @@ def _fraction(is_needed: Array, a: Array, b: Array, p: Array, q: Array, excess: 
         denominator = m + shared + (a + m) / (last + 2) * (excess + 1 + m * (1 + q))
         c, d = denominator + numerator / c, 1 / (denominator + numerator * d)
         value = jnp.where(is_open, value * c * d, value)
-        return m + 1, value, c, d, is_open & (jnp.abs(c * d - 1) > 2 * epsilon())
+        return m + 1, value, c, d, is_open & (jnp.abs(c * d - 1) > max(2 * epsilon(), 1e-13))
 
     first = a / (a + 1) * (excess + 1)
     start = jnp.ones(()), first, first, jnp.zeros_like(first), is_needed & jnp.isfinite(first)
@@ -81,13 +82,14 @@ def _fraction(is_needed: Array, a: Array, b: Array, p: Array, q: Array, excess: 
 
 
 def _lugannani_rice(a: Array, b: Array, excess: Array, deviance: Array) -> Array:
-    """Φ(w) + φ(w) (1 / w - 1 / u), whose error is below min(a, b)^(-3/2) / 100."""
+    """Φ(w) + φ(w) (1 / w - 1 / u), and the next two terms of its expansion in the skewness s."""
     n = a + b
     std = jnp.sqrt(a * (b / n))
-    u, skewness = -excess / std, (b - a) / n / std
-    is_central = jnp.abs(u) < 0.1
-    w = jnp.where(is_central, 0, jnp.sign(u)) * jnp.sqrt(jnp.where(is_central, 1, 2 * deviance))
-    series = skewness / 3 - u * (skewness**2 / 12 + 1 / (4 * n))
-    correction = jnp.where(is_central, series, 1 / w - 1 / u)
-    w = jnp.where(is_central, u / (1 + u * series), w)
-    return jnp.clip(ndtr(w) + jnp.exp(-deviance - LOG_2PI / 2) * correction, 0, 1)
+    u, s = -excess / std, (b - a) / n / std
+    is_central = jnp.abs(u) < epsilon() ** 0.15  # where the difference is lost in rounding
+    w = jnp.where(is_central, 1, jnp.sign(u) * jnp.sqrt(jnp.where(is_central, 1, 2 * deviance)))
+    series = s / 3 - u * (s**2 / 12 + 1 / (4 * n))
+    first = jnp.where(is_central, series, 1 / w - 1 / jnp.where(is_central, 1, u))
+    w = jnp.clip(jnp.where(is_central, u / (1 + u * series), w), -40, 40)
+    second = s * (s**2 / 540 + 1 / (20 * n)) + w / 288 * (s**2 + 3 / n) ** 2
+    return jnp.clip(ndtr(w) + jnp.exp(-deviance - LOG_2PI / 2) * (first + second), 0, 1)

@@ -41,7 +41,7 @@ def test_a_forecast_after_a_count_of_1e7_has_the_spread_of_the_transition(method
 @pytest.mark.slow
 @each_method
 def test_residuals_of_huge_counts_are_the_innovations_of_their_logarithms(method):
-    innovations, x = np.array([0.3, -1.2, 0.0, 1.5, 4.5]), [0.1]
+    innovations, x = np.array([0.3, -1.2, 4.5, 0.0, -4.0, 2.0]), [0.1]
     for innovation in innovations[1:]:
         x.append(0.8 * x[-1] + 0.2 * innovation)
     posterior = smc.filter(COUNTS, np.round(1e7 * np.exp(x)), key=KEY, method=method)

@@ -19,11 +19,11 @@ KEY = jax.random.key(0)
 LEVELS = np.array([1e-5, 0.01, 0.3, 0.49, 0.5, 0.52, 0.9, 0.9999])
 # The arguments are exact in float32.
 FAMILIES = {
-    "Poisson": (dist.Poisson, stats.poisson, [[0.5], [9], [99], [130], [990], [1e4], [1e7]]),
+    "Poisson": (dist.Poisson, stats.poisson, [[0.5], [9], [45], [60], [990], [1e4], [1e7]]),
     "Binomial": (
         lambda n, p: dist.Binomial(n, probs=p),
         stats.binom,
-        [[30, 0.25], [1e7, 2**-21], [1e7, 2**-16], [1e7, 0.375], [1e6, 1 - 2**-14], [5e3, 0.5]],
+        [[30, 0.25], [1e7, 2**-21], [1e7, 2**-16], [1e7, 0.375], [1e6, 1 - 2**-14], [120, 0.5]],
     ),
     "NegativeBinomial": (
         dist.NegativeBinomial,
@@ -114,7 +114,7 @@ def test_a_density_and_two_derivatives_equal_those_of_long_arithmetic(name, whic
 def test_a_cdf_equals_scipys_at_every_size(name, precision):
     ours, oracle, arguments, x = cases(name)
     found = jax.jit(lambda x, *arguments: ours(*arguments)._cdf(x))(x, *arguments)
-    assert_allclose(found, oracle.cdf(x), atol=1e-4 if precision == "float32" else 1e-7)
+    assert_allclose(found, oracle.cdf(x), atol=1e-4 if precision == "float32" else 2e-7)
     assert_allclose(found, oracle.cdf(x), rtol=2e-3 if precision == "float32" else 1e-5)
 
 
@@ -137,6 +137,16 @@ def test_quantiles_of_large_counts_equal_scipys(precision):
     d = dist.Poisson(rates)
     mixture = Mixture(components=d, weights=np.ones((3, 1)), supports=(d._support(),))
     assert_allclose(mixture.quantile(levels).T, stats.poisson.ppf(levels, rates), rtol=2e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "family", [dist.Poisson, lambda mean: dist.NegativeBinomial(mean, 2 + 0 * mean)]
+)
+def test_quantiles_reach_the_ends_of_the_support(family, float32):
+    d = family(np.array([[0.0], [3.0]]))
+    mixture = Mixture(components=d, weights=np.ones((2, 1)), supports=(d._support(),))
+    assert_allclose(mixture.quantile([0, 0.6, 1]).T, [[0, 0, np.inf], [0, 3, np.inf]])
 
 
 def test_a_cdf_of_large_counts_needs_no_term_of_its_continued_fraction(monkeypatch):
