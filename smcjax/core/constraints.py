@@ -40,6 +40,11 @@ class Constraint:
     def description(self) -> str:
         return "finite"
 
+    @property
+    def has_two_ends(self) -> bool:
+        """Whether each entry has a finite range."""
+        return False
+
     def holds(self, value: Any, xp: ModuleType) -> Any:
         """Whether the value is in the set, computed with `xp`: NumPy or `jax.numpy`."""
         return xp.isfinite(value).all()
@@ -88,6 +93,10 @@ class Interval(Constraint):
             return "zero or positive" if self.closed else "positive"
         return f"{'' if self.closed else 'strictly '}between {self.low:g} and {self.high:g}"
 
+    @property
+    def has_two_ends(self) -> bool:
+        return math.isfinite(self.high - self.low)
+
     def holds(self, value: Any, xp: ModuleType) -> Any:
         inside = (value > self.low) & (value < self.high)
         at_end = (value == self.low) | (value == self.high)
@@ -131,6 +140,10 @@ class Simplex(Constraint):
     @property
     def description(self) -> str:
         return "probabilities that sum to 1 along the last axis"
+
+    @property
+    def has_two_ends(self) -> bool:
+        return True
 
     def holds(self, value: Any, xp: ModuleType) -> Any:
         if value.ndim == 0:

@@ -112,6 +112,7 @@ class Transform:
         free: `(P,)` the model's coordinates.
         active: `(P,)` false for a coordinate that has no effect, as at a zero probability.
         bounded: `(P,)` true for a coordinate of a constrained parameter, which has no units.
+        has_two_ends: `(P,)` true if that parameter's range is finite, with its middle near 0.
         entry: `(P,)` for each coordinate, an index into `entry_names(model)`.
     """
 
@@ -120,6 +121,7 @@ class Transform:
         self._parts = {}
         free, active, entry = [jnp.zeros(0)], [jnp.zeros(0, bool)], [jnp.zeros(0, int)]
         bounded: list[bool] = []
+        has_two_ends: list[bool] = []
         offset = 0
         for number, leaf in enumerate(named_leaves(model)):
             if not held[leaf.name].all():
@@ -129,9 +131,10 @@ class Transform:
                 active.append(part.active)
                 entry.append(offset + part.entry)
                 bounded += [is_bounded(leaf)] * len(part.free)
+                has_two_ends += [leaf.constraint.has_two_ends] * len(part.free)
             offset += leaf.value.size if leaf.fitted else 0
         self.free, self.active, self.entry = map(jnp.concatenate, (free, active, entry))
-        self.bounded = np.array(bounded, bool)
+        self.bounded, self.has_two_ends = np.array([bounded, has_two_ends], bool)
 
     @property
     def sizes(self) -> list[int]:

@@ -68,7 +68,8 @@ class Innovation(NamedTuple):
         """The log-density, without -|white|² / 2."""
         skipped = self.inverse_std == 0
         terms = jnp.log(jnp.where(skipped, 1, self.inverse_std)) - LOG_2PI / 2
-        certain = jnp.where(jnp.abs(self.residual) > self.slack, -jnp.inf, 0)
+        slack = jnp.where(self.slack < jnp.inf, self.slack, 0)  # a variance that has overflowed
+        certain = jnp.where(jnp.abs(self.residual) > slack, -jnp.inf, 0)
         return jnp.sum(jnp.where(skipped, certain, terms), axis=-1)
 
     def log_density(self) -> Array:

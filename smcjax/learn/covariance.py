@@ -6,9 +6,8 @@ import numpy as np
 
 from smcjax.core.control import namespace
 from smcjax.core.types import AnyArray
-from smcjax.learn.curvature import CurvatureCheck
+from smcjax.learn.curvature import INVOLVED, CurvatureCheck
 
-_INVOLVED = 0.05  # a coordinate's least share in a flat direction
 _VAGUEST = 25.0  # the variance of a constrained coordinate that could be anywhere in its range
 
 
@@ -46,9 +45,12 @@ class CovarianceEstimate(NamedTuple):
         (estimate, point, whole, inner, edge, *_), xp = check, namespace(check)
         level = xp.maximum(3 * inner.error, 4 * abs(inner.curvature[0]))
         is_level = check.is_ridge & (inner.curvature <= xp.minimum(level, inner.tolerance))
-        flat = check.drifting | (is_level & (abs(inner.vectors) > _INVOLVED)).any(axis=1)
+        flat = check.drifting | (is_level & (abs(inner.vectors) > INVOLVED)).any(axis=1)
         inverse = inner.axes * xp.where(is_level, 0, 1 / inner.curvature) @ inner.axes.T
         vague = edge | flat | (point.bounded & (inverse.diagonal() > _VAGUEST))
+        # Together, coordinates can run to a corner though each alone still matters.
+        is_leaving = vague & point.bounded & (abs(inverse @ estimate.score) > 0.2) & ~flat
+        ends = (edge | is_leaving) & ~point.is_in_middle
         sensitivity, moves = point.jacobian @ inverse, point.jacobian != 0
 
         def of_entries(marked: AnyArray) -> AnyArray:
@@ -59,7 +61,7 @@ class CovarianceEstimate(NamedTuple):
         return CovarianceEstimate(
             covariance=sensitivity @ point.jacobian.T,
             monte_carlo_variance=(sensitivity @ estimate.score_variance * sensitivity).sum(axis=1),
-            at_edge=of_entries(edge),
+            at_edge=of_entries(ends),
             flat=of_entries(flat),
             withheld=of_entries(vague) | is_stranded | (moves & flat).any(axis=1),
             noise=whole.noise,

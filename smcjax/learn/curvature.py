@@ -14,6 +14,8 @@ from smcjax.learn.kernels import Point, Run
 from smcjax.learn.objective import Outcome
 
 _FLAT = 0.01
+_WEAK = 0.04  # the curvature of a constrained coordinate that could be anywhere in its range
+INVOLVED = 0.05  # a coordinate's least share in a direction
 _WORST_NOISE, _WORST_CURVATURE_ERROR = 0.05, 0.25  # accepted when the sample can grow no further
 _MOST_REVISITS = 3
 _ESCAPE = 0.2  # of a revisit: the way back from a boundary takes many short moves
@@ -125,7 +127,7 @@ class Spectrum(NamedTuple):
         def along_axes(matrices: AnyArray) -> AnyArray:
             return (axes * (matrices[..., None, :, :] @ axes)).sum(axis=-2)
 
-        error = xp.full(slope.shape, size * epsilon() ** 0.7 + bias)
+        error = xp.full(slope.shape, rounding_error(size) + bias)
         slope_variance = xp.zeros(slope.shape)
         if len(runs.score) > 1:
             # A variance from M draws has a relative error of √(2 / M), which stands in at first.
@@ -144,6 +146,11 @@ class Spectrum(NamedTuple):
         return (self.error / namespace(self.error).maximum(abs(self.curvature), _FLAT)).max()
 
 
+def rounding_error(size: int) -> float:
+    """Of an eigenvalue of the information, once that is scaled to a unit diagonal."""
+    return size * epsilon() ** 0.7
+
+
 def at_edge(estimate: ScoreEstimate, point: Point) -> AnyArray:
     """`(P,)` constrained coordinates that hardly matter any more, yet have not come to rest.
 
@@ -152,7 +159,7 @@ def at_edge(estimate: ScoreEstimate, point: Point) -> AnyArray:
     """
     score, curvature = abs(estimate.score), abs(estimate.information.diagonal())
     is_leaving = (score > curvature / 5) | (abs(point.free) > -np.log(epsilon()) / 2)
-    return point.bounded & point.active & (curvature < 0.04) & (score < 0.04) & is_leaving
+    return point.bounded & point.active & (curvature < _WEAK) & (score < _WEAK) & is_leaving
 
 
 class CurvatureHistory(NamedTuple):
@@ -225,6 +232,37 @@ class CurvatureCheck(NamedTuple):
             outcome=where(is_convex, Outcome.STALLED, outcome),
             history=CurvatureHistory(past.made + where(is_saddle, _ESCAPE, 1), least, most, own),
         )
+
+    @property
+    def weak(self) -> AnyArray:
+        """`(P,)` constrained coordinates that hardly matter, at an edge or not."""
+        point = self.point
+        return point.bounded & point.active & (abs(self.estimate.information.diagonal()) < _WEAK)
+
+    @property
+    def is_plain(self) -> AnyArray:
+        """Whether the derivatives show a clear maximum, with each edge reached by itself."""
+        information, edge = self.estimate.information, self.edge
+        own = information.diagonal()
+        pairs = edge & edge[:, None] & ~np.eye(len(own), dtype=bool)
+        is_linked = pairs & (information**2 > 0.01 * own * own[:, None])
+        is_odd = (self.weak & (~edge | self.point.is_in_middle | (own <= 0))) | is_linked.any(
+            axis=1
+        )
+        is_clear = self.inner.curvature[0] >= self.inner.tolerance[0]
+        return is_clear & ~is_odd.any() & (self.outcome == Outcome.MAXIMUM)
+
+    @property
+    def is_blind(self) -> AnyArray:
+        """Whether the remaining gain is largely where rounding hides the curvature, as it does between
+        a constant and a regressor far from 0. There, Newton steps would crawl.
+        """
+        whole = self.whole
+        is_unbounded = ((abs(whole.vectors) > INVOLVED) & ~self.point.bounded[:, None]).any(axis=0)
+        is_hidden = is_unbounded & (whole.stiffness < 4 * rounding_error(len(whole.slope)))
+        hidden = (is_hidden * whole.slope**2 / whole.stiffness).sum() / 2
+        seen = whole.remaining_gain - hidden
+        return (seen < hidden / 100) | ((seen < 10 * hidden) & (seen < 0.1))
 
     def is_adequate(self, aim: float = 0.0) -> AnyArray:
         """Whether Monte Carlo error is small enough to trust the estimates and their errors."""

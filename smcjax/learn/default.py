@@ -41,6 +41,9 @@ class EMThenNewton(Optimizer):
     def covariance(self, memory: Memory) -> Any:
         return memory.newton.covariance
 
+    def probed(self, memory: Memory) -> Any:
+        return memory.newton.probed
+
     def init(self, objective: Objective, model: Model) -> Memory:
         later = newton.Newton().init(objective, model)
         return Memory(np.True_, np.int64(0), np.float64(-np.inf), later)

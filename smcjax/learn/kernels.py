@@ -35,8 +35,14 @@ class Point(NamedTuple):
     free: AnyArray
     active: AnyArray
     bounded: AnyArray
+    has_two_ends: AnyArray
     entry: AnyArray
     jacobian: AnyArray
+
+    @property
+    def is_in_middle(self) -> AnyArray:
+        """`(P,)` in a finite range, and not in the last twentieth at either end."""
+        return self.has_two_ends & (abs(self.free) < 3)
 
 
 class Run(NamedTuple):
@@ -80,7 +86,7 @@ def measure(objective: Objective, model: Model, key: Array | None) -> Measuremen
     missing = spread @ spread.T / max(count - 1, 1)
 
     def trial(move: AnyArray) -> tuple[AnyArray, Model]:
-        candidate = moved(model, objective.held, move)
+        candidate = moved(model, objective.held, objective.in_coordinates(move))
         found = _terms(objective, candidate, draws), objective.prior(candidate)
         (values, new_prior), valid = on_host(found, float), is_valid(candidate)
         changes = values.reshape(terms.shape) - terms
@@ -108,7 +114,8 @@ def call_programs(objective: Objective, model: Model, key: Array | None) -> None
 @program
 def locate(model: Model, held: FixedMask) -> Point:
     found = Transform(model, held)
-    return Point(found.free, found.active, found.bounded, found.entry, found.jacobian())
+    kinds = found.active, found.bounded, found.has_two_ends
+    return Point(found.free, *kinds, found.entry, found.jacobian())
 
 
 @program
@@ -144,7 +151,7 @@ def _derivatives(objective: Objective, model: Model, draws: PyTree) -> tuple[Poi
     Forward mode twice makes a small program. It needs P (P + 1) / 2 passes, and reverse mode P.
     """
     transform = objective.transform(model)
-    origin, axes = transform.free, np.eye(len(transform.free))
+    origin, axes = transform.free, objective.in_coordinates(np.eye(len(transform.free)))
 
     def evaluate(free: AnyArray) -> tuple[AnyArray, AnyArray]:
         candidate = transform.rebuild(free)
@@ -162,9 +169,11 @@ def _derivatives(objective: Objective, model: Model, draws: PyTree) -> tuple[Poi
 
     def along_axis(axis: AnyArray) -> PyTree:
         (_, values), (column, slopes) = jax.jvp(jax.grad(total, has_aux=True), (origin,), (axis,))
-        return values, slopes, column
+        return values, slopes, column if objective.basis is None else column @ objective.basis
 
     point, (rows, columns) = locate(model, objective.held), np.triu_indices(len(axes))
+    if objective.basis is not None:
+        point = point._replace(jacobian=point.jacobian @ objective.basis)
     if len(axes) <= objective.method.most_forward:
         return point, jax.lax.map(along_pair, (axes[rows], axes[columns]))
     return point, jax.lax.map(along_axis, axes)

@@ -1,12 +1,9 @@
 """The loop around the steps: progress, more particles, and the check of a resting point.
 
-It is written as a `Task`: a generator that yields each call of a pure function, and is sent the
-result. `perform` makes the calls of one fit on the host. A batch compiles those of many fits.
+It is written as a `Task`. `perform` makes the calls of one fit on the host.
 """
 
 import dataclasses
-from collections.abc import Callable, Generator
-from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -19,36 +16,19 @@ from smcjax.core.posterior import Source
 from smcjax.core.transform import entries
 from smcjax.core.types import PyTree, epsilon
 from smcjax.inference import posterior_of, total_log_likelihood_of
-from smcjax.learn import status
-from smcjax.learn.covariance import CovarianceEstimate
+from smcjax.learn import retry, status
 from smcjax.learn.default import choose_optimizer, is_small
 from smcjax.learn.kernels import locate
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Outcome
 from smcjax.learn.state import FitState, compile_steps, run_steps, start, step
 from smcjax.learn.status import Status, Verdict
+from smcjax.learn.task import Optimization, OptimizationResult, Result, Task, Trace
 
 _CLOSE, _CLOSE_IN_NOISE = 1e-3, 0.05  # nats, for where EM or optax has come to rest
 _MOST_CHECKED = 20  # beyond, a noisy check can cost far more than the fit
 _MOST_TO_LEVEL = 20
 _HEADROOM = 4  # more particles mean compiling again, so ask for plenty at once
-
-Result = TypeVar("Result")
-Call: TypeAlias = tuple[Callable[..., PyTree], tuple[PyTree, ...]]
-Task: TypeAlias = Generator[Call, PyTree, Result]
-Trace: TypeAlias = list[tuple[float, Array]]
-
-
-@dataclasses.dataclass
-class OptimizationResult:
-    """Where a loop stopped. `trace` has each iteration's log-likelihood and `entries`."""
-
-    state: FitState
-    verdict: Verdict
-    model: Model
-    log_likelihood: float
-    covariance: CovarianceEstimate | None
-    trace: Trace
 
 
 def run(state: FitState, max_iterations: int | None, progress: bool | None) -> OptimizationResult:
@@ -85,11 +65,27 @@ def perform(task: Task[Result], progress: bool | None) -> Result:
 
 def optimize(
     state: FitState, max_iterations: int | None = None, even_if_constant: bool = False
-) -> Task[OptimizationResult]:
-    trace: Trace = []
-    max_iterations = max_iterations or state._optimizer.max_iterations
+) -> Optimization:
+    """Step until the optimiser stops. Where it stops in doubt, try again from nearby."""
     if not even_if_constant and (hopeless := status.without_signal(state._objective.series)):
-        return (yield from _unfinished((yield from _at_level(state)), hopeless, trace))
+        return (yield from _unfinished((yield from _at_level(state)), hopeless, []))
+    most = max_iterations or state._optimizer.max_iterations
+
+    def again(result: OptimizationResult, objective: Objective, model: Model) -> Optimization:
+        fresh = yield restarted, (result.state.replace(model=model), objective)
+        return (yield from _iterate(fresh, most, list(result.trace), result.log_likelihood - 1))
+
+    result = yield from _iterate(state, most, [])
+    for attempt in retry.in_better_basis, retry.from_nearby:
+        if result.probed is not None and result.covariance is not None:
+            result = yield from attempt(result, again)
+    return result
+
+
+def _iterate(
+    state: FitState, max_iterations: int, trace: Trace, hopeless: float = -np.inf
+) -> Optimization:
+    """Below a `hopeless` log-likelihood it ends, where it would otherwise take more particles."""
     gain, next_check = np.nan, 0
     try:
         while len(trace) < max_iterations:
@@ -98,6 +94,8 @@ def optimize(
             trace += zip(map(float, values[:count]), models[:count], strict=True)
             outcome = Outcome(int(state._outcome))
             if stronger := _with_more_particles(state, outcome):
+                if state.log_likelihood < hopeless:
+                    return _as_measured(state, status.UNVERIFIED, trace)
                 state = yield restarted, (state, stronger)
             elif outcome == Outcome.SETTLED:
                 if len(trace) >= next_check:
@@ -111,8 +109,7 @@ def optimize(
     except KeyboardInterrupt:
         if not trace:
             raise
-        last = state._measured, float(state.log_likelihood)
-        return OptimizationResult(state, status.INTERRUPTED, *last, None, trace)
+        return _as_measured(state, status.INTERRUPTED, trace)
     verdict = status.out_of_iterations(int(state.iteration), gain)
     return (yield from _unfinished(state, verdict, trace))
 
@@ -158,7 +155,7 @@ def _with_more_particles(state: FitState, outcome: Outcome) -> Objective | None:
     return None if method is None else objective.replace(method=method)
 
 
-def _finished(state: FitState, outcome: Outcome, trace: Trace) -> Task[OptimizationResult]:
+def _finished(state: FitState, outcome: Outcome, trace: Trace) -> Optimization:
     log_likelihood = float(state.log_likelihood)
     covariance = jax.tree.map(np.asarray, state._optimizer.covariance(state._memory))
     verdict = status.judge(outcome, covariance, state.model)
@@ -172,7 +169,12 @@ def _finished(state: FitState, outcome: Outcome, trace: Trace) -> Task[Optimizat
     return OptimizationResult(state, verdict, state.model, log_likelihood, covariance, trace)
 
 
-def _unfinished(state: FitState, verdict: Verdict, trace: Trace) -> Task[OptimizationResult]:
+def _as_measured(state: FitState, verdict: Verdict, trace: Trace) -> OptimizationResult:
+    last = state._measured, float(state.log_likelihood)
+    return OptimizationResult(state, verdict, *last, None, trace)
+
+
+def _unfinished(state: FitState, verdict: Verdict, trace: Trace) -> Optimization:
     """The newest model has not been measured yet."""
     model = state.model
     log_likelihood = float((yield total_log_likelihood_of, (source_of(state, model),)))
@@ -202,7 +204,8 @@ def _assess(state: FitState, trace: Trace) -> Task[tuple[OptimizationResult | No
     move = entries(model) - entries(best.model)
     if is_random:
         point = yield locate, (best.model, objective.held)
-        gain = _quadratic_fall(np.asarray(point.jacobian), best.covariance.information, move)
+        columns = best.state._objective.in_coordinates(np.eye(len(point.free))).T
+        gain = _quadratic_fall(np.asarray(point.jacobian) @ columns, best.information, move)
     else:
         reached = float((yield total_log_likelihood_of, (source_of(state, model),)))
         gain = best.log_likelihood - reached + rise
@@ -215,7 +218,7 @@ def _assess(state: FitState, trace: Trace) -> Task[tuple[OptimizationResult | No
     return OptimizationResult(state, best.verdict, model, log_likelihood, covariance, trace), gain
 
 
-def _quadratic_fall(jacobian: np.ndarray, information: Array, move: Array) -> float:
+def _quadratic_fall(jacobian: np.ndarray, information: np.ndarray, move: Array) -> float:
     """How far the objective falls from a maximum, for this move of the entries."""
     unit = np.linalg.norm(jacobian, axis=0)
     unit = np.where(unit > 0, unit, 1)

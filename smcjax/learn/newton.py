@@ -4,7 +4,7 @@ Each step makes one run of the engine at the current model, and then does one of
 
 - moves, if the remaining gain g' H⁻¹ g / 2 is more than the tolerance and than noise explains;
 - stays, to average in another run, if the Monte Carlo errors are still too large;
-- stops, with an outcome.
+- stops, with an outcome, unless a `Probe` of the objective around it finds a rise.
 
 A deterministic engine has no noise, so it never stays. Only `kernels` touches the data. The rest
 is NumPy on the host, and the same code is traced when a step is compiled whole.
@@ -24,14 +24,18 @@ from smcjax.learn.covariance import CovarianceEstimate
 from smcjax.learn.curvature import CurvatureCheck, CurvatureHistory, ScoreEstimate
 from smcjax.learn.kernels import Measurement, Run
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
-from smcjax.learn.search import Best, direction, line_search
+from smcjax.learn.probe import Probe, Probed, Rays
+from smcjax.learn.search import Best, LineSearch, direction, search_either
 
 _FEWEST_RUNS, MOST_RUNS = 4, 32
 _MOST_SETBACKS, _MOST_IDLE, _MOST_TRIALS = 4, 20, 31
+_HIDDEN_GAIN = 0.02
 
 # What a random engine aims for, and what it accepts when its sample size can rise no further.
 _LOG_LIKELIHOOD_ERROR, _WORST_RUN_VARIANCE = 0.08, 4.0
 _CURVATURE_ERROR = 0.06
+
+RESOLUTION, _RESOLUTION_IN_NOISE = 1e-3, 0.02  # nats: the least rise that refutes a maximum
 
 
 class Memory(NamedTuple):
@@ -55,6 +59,7 @@ class Memory(NamedTuple):
     setbacks: AnyArray
     best: AnyArray
     idle: AnyArray
+    probed: Probed
 
     @staticmethod
     def start(model: Any, is_random: bool, num_series: int, size: int, entries: int) -> "Memory":
@@ -72,6 +77,7 @@ class Memory(NamedTuple):
             setbacks=zero,
             best=lowest,
             idle=zero,
+            probed=Probed.blank(size),
         )
 
 
@@ -88,6 +94,7 @@ class Decision(NamedTuple):
 
     wants_to_move: AnyArray
     escapes: AnyArray
+    probes: AnyArray
     outcome: AnyArray
     history: CurvatureHistory
 
@@ -97,12 +104,24 @@ class Decision(NamedTuple):
         revisits = has_arrived & here.is_adequate & check.wants_revisit
         outcome = where(here.is_adequate, check.outcome, Outcome.NOISY)
         history = where(revisits, check.history, past._replace(own=check.history.own))
-        is_too_far_to_compare = check.whole.remaining_gain > 1
+        is_too_far_to_compare = here.is_far & (check.whole.remaining_gain > 1)
+        # Before more runs and particles are spent on an edge that may be false.
+        is_early = (check.estimate.count == _FEWEST_RUNS) & check.weak.any()
         return Decision(
             wants_to_move=here.is_far | revisits,
             escapes=revisits & check.is_saddle,
+            probes=~here.is_far & ~revisits & (here.is_known | is_early),
             outcome=where(has_arrived & ~revisits, outcome, Outcome.RUNNING),
             history=where(is_too_far_to_compare, CurvatureHistory.empty(history.own), history),
+        )
+
+    def after(self, found: Best) -> "Decision":
+        """A probe that finds a rise takes the outcome back, and the fit goes on from there."""
+        is_refuted = self.probes & (found.length > 0)
+        return self._replace(
+            wants_to_move=self.wants_to_move | is_refuted,
+            outcome=where(is_refuted, Outcome.RUNNING, self.outcome),
+            history=where(is_refuted, CurvatureHistory.empty(self.history.own), self.history),
         )
 
 
@@ -125,6 +144,9 @@ class Newton(Optimizer):
 
     def covariance(self, memory: Memory) -> CovarianceEstimate:
         return memory.covariance
+
+    def probed(self, memory: Memory) -> Probed:
+        return memory.probed
 
     def init(self, objective: Objective, model: Model) -> Memory:
         series, sizes = objective.series, objective.sizes(model)
@@ -153,13 +175,27 @@ class Newton(Optimizer):
         if is_random:
             here, memory = _locate_in_noise(check, memory, value, self.tolerance or 0.01)
         else:
-            here = _locate(check, memory.setbacks, rounding, self.tolerance)
+            here = _locate(check, memory, self.tolerance)
+        here = here._replace(is_far=here.is_far & ~check.is_blind)
         here = Position(*(is_finite & fact for fact in here))
         decision = Decision.of(check, here, memory.history)
-        found = _search(model, now, check, decision, memory.setbacks, rounding)
+        decision = decision._replace(probes=decision.probes & is_finite)
+        unsure = _RESOLUTION_IN_NOISE + check.inner.remaining_gain if is_random else RESOLUTION
+        resolution = xp.maximum(unsure, 2 * rounding)
+        score_error = estimate.score - run.score
+        found, probe = search_either(
+            now.trial,
+            decision.probes,
+            lambda: Probe.of(Rays.of(check, resolution, score_error), model),
+            lambda: _line_search(model, check, decision, memory.setbacks, rounding, score_error),
+        )
+        decision = decision.after(found)
 
-        is_stuck = here.is_far & (found.length == 0 if is_random else found.rise <= rounding)
-        setbacks = memory.setbacks + where(~is_finite | is_stuck, 1, -1 * decision.wants_to_move)
+        should_show = check.whole.remaining_gain > 5 * rounding  # below, trust the derivatives
+        is_futile = (found.rise <= rounding) & should_show & (not is_random)
+        is_stuck = here.is_far & ((found.length == 0) | is_futile)
+        is_progress = decision.wants_to_move & ~decision.probes
+        setbacks = memory.setbacks + where(~is_finite | is_stuck, 1, -1 * is_progress)
         idle = xp.where(value > memory.best, 0, memory.idle + here.is_far)
         has_no_way_back = ~is_finite & xp.isinf(memory.previous[1])
         gives_up = (setbacks > _MOST_SETBACKS) | (idle > _MOST_IDLE) | has_no_way_back
@@ -167,16 +203,18 @@ class Newton(Optimizer):
         failure = where(is_finite, Outcome.STALLED, Outcome.FAILED)
         outcome = xp.asarray(where(gives_up, failure, decision.outcome))
         ends = is_finite & (outcome != Outcome.RUNNING)
+        blank = Probed.blank(len(run.score))
         new = memory._replace(
             runs=runs,
             count=xp.where(moves | ~is_finite, 0, estimate.count),
             covariance=cond(ends, lambda: CovarianceEstimate.of(check), lambda: memory.covariance),
             previous=where(moves, (model, value), memory.previous),
-            shortage=xp.where(is_finite, memory.shortage, 0),
+            shortage=xp.where(is_finite & ~(moves & decision.probes), memory.shortage, 0),
             history=where(moves, decision.history, memory.history),
             setbacks=xp.maximum(setbacks, 0),
             best=where(moves, xp.maximum(value, memory.best), memory.best),
-            idle=idle,
+            idle=xp.where(moves & decision.probes, 0, idle),
+            probed=blank if probe is None else where(decision.probes, probe.result, blank),
         )
         model = where(is_finite, where(moves, found.result, model), memory.previous[0])
         return model, new, Report(log_likelihood, outcome)
@@ -191,12 +229,11 @@ def _with_row(runs: Run, index: AnyArray, run: Run, is_finite: AnyArray) -> Run:
     return Run(*(xp.where(is_new, a.T[..., None], b.T).T for a, b in zip(run, runs, strict=True)))
 
 
-def _locate(
-    check: CurvatureCheck, setbacks: AnyArray, rounding: AnyArray, aim: float | None
-) -> Position:
+def _locate(check: CurvatureCheck, memory: Memory, aim: float | None) -> Position:
+    """Rounding can hide a small gain from every step. Then the probe has the last word."""
     gain = check.whole.remaining_gain
     is_near = gain < (aim or (1e-9 if epsilon() < 1e-10 else 1e-5))
-    is_near |= (setbacks > 1) & (gain < 0.01) & ((gain < 1e-6) | (gain < 10 * rounding))
+    is_near |= ((memory.setbacks > 1) | (memory.idle > 2)) & (gain < _HIDDEN_GAIN)
     return Position(~is_near, np.True_, np.True_)
 
 
@@ -227,30 +264,26 @@ def _locate_in_noise(
     return here, memory._replace(patience=patience, shortage=shortage)
 
 
-def _search(
+def _line_search(
     model: Any,
-    now: Measurement,
     check: CurvatureCheck,
     decision: Decision,
     setbacks: AnyArray,
     rounding: AnyArray,
-) -> Best:
+    score_error: AnyArray,
+) -> LineSearch:
     """This run's draws judge the move, corrected to agree with the mean score of all the runs."""
     xp, estimate = namespace(rounding), check.estimate
     step, longest = direction(check, decision.escapes)
     step *= 0.25 ** xp.asarray(setbacks, float)
-    slope, correction = estimate.score @ step, (estimate.score - now.run.score) @ step
-
-    def trial(length: AnyArray) -> tuple[AnyArray, Any]:
-        rise, candidate = now.trial(length * step)
-        return rise + length * correction, candidate
-
+    slope = estimate.score @ step
     is_averaged = (estimate.count > 1) & (check.whole.remaining_gain < 2)  # so better than a trial
-    return line_search(
-        trial,
+    return LineSearch(
         Best(xp.zeros(()), xp.zeros(()), model),
+        step,
         slope,
         longest=xp.where(is_averaged | (slope < 10 * rounding), 1, longest),
         enough=xp.where(is_averaged, -3, slope / 4 - rounding),
-        most_trials=xp.where(decision.wants_to_move, _MOST_TRIALS, 0),
+        left=xp.where(decision.wants_to_move, _MOST_TRIALS, 0),
+        correction=score_error @ step,
     )

@@ -24,12 +24,20 @@ _sizes = by_shape(lambda model, held: (len(Transform(model, held).free), len(ent
 
 
 class Objective(Record):
-    """The log-likelihood of some data, plus any log-prior, as a function of the model."""
+    """The log-likelihood of some data, plus any log-prior, as a function of the model.
+
+    Attributes:
+        basis: `(P, P)` if given, the moves, as columns, that stand in for the coordinates.
+    """
 
     series: Series
+    basis: Any = None
     method: Method = static()
     held: FixedMask = static()
     log_prior: Callable[[Any], Array] | None = static(None)
+
+    def in_coordinates(self, moves: AnyArray) -> AnyArray:
+        return moves if self.basis is None else moves @ self.basis.T
 
     def transform(self, model: Model) -> Transform:
         return Transform(model, self.held)
@@ -122,6 +130,10 @@ class Optimizer:
 
     def covariance(self, memory: Any) -> Any:
         """Once it has stopped: a `CovarianceEstimate`, if it measures the curvature."""
+        return None
+
+    def probed(self, memory: Any) -> Any:
+        """With a `covariance`: what the probe of the maximum has shown, as `Probed`."""
         return None
 
     def init(self, objective: Objective, model: Model) -> PyTree:

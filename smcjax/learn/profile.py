@@ -84,7 +84,7 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
     mask[index] = True
     method = objective.method.for_assessment() or objective.method
     objective = objective.replace(
-        held=FixedMask.of({**objective.held, leaf.name: mask}), method=method
+        held=FixedMask.of({**objective.held, leaf.name: mask}), method=method, basis=None
     )
 
     def root(value: float) -> float:
@@ -104,7 +104,8 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
                 raise KeyboardInterrupt
             if math.isfinite(result.log_likelihood) and not result.verdict.has_errors:
                 raise ValueError(f"The fit with {leaf.name} at {value:g} failed: {result.verdict}")
-            model, reached, objective = result.model, result.log_likelihood, result.state._objective
+            model, reached = result.model, result.log_likelihood
+            objective = objective.replace(method=result.state._objective.method)
             latest = model if result.verdict.status is Status.CONVERGED else latest
         else:
             source = loop.source_of(state, model)

@@ -35,7 +35,7 @@ class Fit:
         log_likelihood: at `model`, without any prior.
         log_likelihood_error: its Monte Carlo standard error; 0 for a deterministic method.
         converged: whether `model` is a maximum.
-        status: a label, then a colon and an explanation unless the label is `converged`.
+        status: a label, then a colon and an explanation if there is more to say.
         parameter_names: one for each entry of each parameter, in the order of `covariance`.
         covariance: of the estimates, in natural units; 0 where fixed and NaN where withheld.
         history: the log-likelihood at each iteration.

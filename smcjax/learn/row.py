@@ -7,8 +7,8 @@ import numpy as np
 
 from smcjax.core.model import Model
 from smcjax.core.transform import count_free, entries, with_entries
-from smcjax.learn.loop import OptimizationResult
 from smcjax.learn.status import Status, Verdict, constant_channels, without_signal
+from smcjax.learn.task import OptimizationResult
 
 
 class Row(NamedTuple):

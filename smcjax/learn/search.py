@@ -1,12 +1,12 @@
 """Which way a Newton step goes, and how far."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from smcjax.core.control import namespace, where, while_loop
-from smcjax.core.types import AnyArray, PyTree
+from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.curvature import CurvatureCheck
 
 _LONGEST_MOVE = 2.0  # in a constrained coordinate: a factor of e² in a positive parameter
@@ -43,34 +43,114 @@ class Best(NamedTuple):
     result: PyTree
 
 
-def line_search(
-    trial: Callable[[AnyArray], tuple[AnyArray, PyTree]],
-    none: Best,
-    slope: AnyArray,
-    longest: AnyArray,
-    enough: AnyArray,
-    most_trials: AnyArray,
-) -> Best:
-    """The best trial that beats `none`. A full step that rises by `enough` is taken.
+class Search(Protocol):
+    """A pytree that proposes moves, and is told the objective's rise after each."""
+
+    @property
+    def goes_on(self) -> Any: ...
+
+    @property
+    def best(self) -> Best: ...
+
+    @property
+    def move(self) -> AnyArray: ...
+
+    def after(self, rise: AnyArray, result: PyTree) -> Self: ...
+
+
+AnySearch = TypeVar("AnySearch", bound=Search)
+Trial = Callable[[AnyArray], tuple[AnyArray, PyTree]]
+
+
+def search(trial: Trial, first: AnySearch) -> AnySearch:
+    """The search at its end."""
+
+    def attempt(state: AnySearch) -> AnySearch:
+        rise, result = trial(state.move)
+        xp = namespace(rise, state.best.rise)
+        return state.after(xp.where(xp.isfinite(rise), rise, -xp.inf), result)
+
+    return while_loop(lambda state: state.goes_on, attempt, first)
+
+
+def search_either(
+    trial: Trial, condition: Any, one: Callable[[], AnySearch], other: Callable[[], Search]
+) -> tuple[Best, AnySearch | None]:
+    """The best trial of the search that the condition picks, and the first search at its end.
+
+    If the condition is traced, the two share one loop, so that the trial compiles once.
+    """
+    if is_concrete(condition):
+        first = search(trial, one()) if condition else None
+        return (search(trial, other()) if first is None else first).best, first
+    both = search(trial, _Either(condition, one(), other()))
+    return both.best, both.first
+
+
+class _Either(NamedTuple):
+    is_first: Any
+    first: Any
+    second: Search
+
+    @property
+    def goes_on(self) -> Any:
+        return where(self.is_first, self.first.goes_on, self.second.goes_on)
+
+    @property
+    def best(self) -> Best:
+        return where(self.is_first, self.first.best, self.second.best)
+
+    @property
+    def move(self) -> AnyArray:
+        return where(self.is_first, self.first.move, self.second.move)
+
+    def after(self, rise: AnyArray, result: PyTree) -> "_Either":
+        return _Either(self.is_first, *(a.after(rise, result) for a in (self.first, self.second)))
+
+
+class LineSearch(NamedTuple):
+    """For the multiple of a `step` that beats `best`. A full step that rises by `enough` is taken.
 
     A quadratic rises by half its `slope` in a full step. Much more means doubling, and much less
     means halving, for as long as that helps.
-    """
-    xp = namespace(slope)
 
-    def attempt(carry: tuple[Any, Any, Any, Best]) -> tuple[Any, Any, Any, Best]:
-        left, length, factor, best = carry
-        (rise, result), is_first = trial(length), left == most_trials
-        rise = xp.where(xp.isfinite(rise), rise, -xp.inf)
-        accepted = is_first & (rise >= enough)
+    Attributes:
+        correction: added to the rise, for each step's length.
+        left: the number of trials that it may still make.
+        factor: from one length to the next; 0 before the first.
+    """
+
+    best: Best
+    step: AnyArray
+    slope: Any
+    longest: Any
+    enough: Any
+    left: Any
+    correction: Any = 0.0
+    length: Any = 1.0
+    factor: Any = 0.0
+
+    @property
+    def goes_on(self) -> Any:
+        return self.left > 0
+
+    @property
+    def move(self) -> AnyArray:
+        return self.length * self.step
+
+    def after(self, rise: AnyArray, result: PyTree) -> "LineSearch":
+        xp, best, slope, length = namespace(self.slope), self.best, self.slope, self.length
+        rise, is_first = rise + length * self.correction, xp.equal(self.factor, 0)
+        accepted = is_first & (rise >= self.enough)
         improved = accepted | (rise > best.rise)
         first_factor = where(rise > 0.6 * slope, 2.0, where(accepted, 1.0, 0.5))
-        factor = xp.where(is_first, first_factor, factor)
+        factor = xp.where(is_first, first_factor, self.factor)
         is_lost = ~improved & (best.length == 0)
         following = length * where(is_lost, where(rise < -slope, 0.25, 0.5), factor)
-        goes_on = (is_lost | (improved & (factor != 1))) & (following <= longest)
-        best = where(improved, Best(length, rise, result), best)
-        return xp.where(goes_on, left - 1, 0), following, factor, best
-
-    first = xp.asarray(most_trials), xp.ones(()), xp.ones(()), none
-    return while_loop(lambda carry: carry[0] > 0, attempt, first)[3]
+        goes_on = (is_lost | (improved & (factor != 1))) & (following <= self.longest)
+        return self._replace(
+            best=where(improved, Best(length, rise, result), best),
+            left=xp.where(goes_on, self.left - 1, 0),
+            length=following,
+            factor=factor,
+        )

@@ -15,8 +15,8 @@ from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, take
-from smcjax.learn.loop import OptimizationResult
 from smcjax.learn.status import Status, without_signal
+from smcjax.learn.task import OptimizationResult
 
 SAME_MAXIMUM = 0.1  # nats
 
@@ -96,7 +96,7 @@ def _checked(model: Any) -> Model:
 
 def _merit(result: OptimizationResult) -> tuple[bool, float]:
     """A start that stalled may be climbing an unbounded likelihood, so any other beats it."""
-    value = result.log_likelihood + float(result.state._objective.prior(result.model))
+    value = result.value
     is_sound = math.isfinite(value) and result.verdict.status is not Status.STALLED
     return is_sound, value if math.isfinite(value) else -math.inf
 

@@ -106,16 +106,24 @@ def judge(outcome: Outcome, estimate: CovarianceEstimate | None, model: Model) -
             f"curvature in doubt. Raise num_particles, or give the model a proposal.",
         )
     if outcome == Outcome.RIDGE:
-        return Verdict(
-            Status.NOT_IDENTIFIED,
+        reason = (
             f"the data do not determine {_names(model, estimate.flat)}. Hold "
-            f"what is redundant with `fixed`, or add a log_prior{_or_precision()}.",
-            has_errors=True,
+            f"what is redundant with `fixed`, or add a log_prior{_or_precision()}."
         )
-    if estimate.at_edge.any():
-        edge = _names(model, estimate.at_edge)
-        return Verdict(Status.BOUNDARY, f"the maximum is at the edge of the range of {edge}.", True)
-    return Verdict(Status.CONVERGED, has_errors=True)
+        verdict, named = Verdict(Status.NOT_IDENTIFIED, reason, True), estimate.flat
+    elif estimate.at_edge.any():
+        reason = f"the maximum is at the edge of the range of {_names(model, estimate.at_edge)}."
+        verdict, named = Verdict(Status.BOUNDARY, reason, True), estimate.at_edge
+    else:
+        verdict, named = Verdict(Status.CONVERGED, has_errors=True), estimate.at_edge
+    if not (others := _names(model, estimate.withheld & ~named)):
+        return verdict
+    if not named.any():
+        return verdict.adding(f"the data hardly limit {others}, so no standard error is given.")
+    return verdict.adding(
+        f"Standard errors are also withheld for what depends on that, or is hardly limited by the "
+        f"data: {others}."
+    )
 
 
 def without_signal(series: Series) -> Verdict | None:

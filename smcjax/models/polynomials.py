@@ -47,6 +47,10 @@ class Stationary(Constraint):
     def description(self) -> str:
         return "stationary: a list of coefficients whose roots are outside the unit circle"
 
+    @property
+    def has_two_ends(self) -> bool:
+        return True
+
     def holds(self, value: Any, xp: ModuleType) -> Any:
         return value.ndim == 1 and is_stable(value, xp)
 

@@ -6,7 +6,7 @@ import pytest
 from smcjax.learn.kernels import Measurement, Point, Run
 from smcjax.learn.newton import MOST_RUNS, Memory, Newton
 from smcjax.learn.objective import Outcome
-from smcjax.learn.search import Best, line_search
+from smcjax.learn.search import Best, LineSearch, search
 from smcjax.learn.status import Status, Verdict
 
 HESSIAN, TOP = np.array([[400.0, 30.0], [30.0, 4.0]]), np.array([1.0, -2.0])
@@ -23,7 +23,7 @@ def quadratic(x, hessian=HESSIAN):
     return -(x - TOP) @ hessian @ (x - TOP) / 2, -hessian @ (x - TOP), hessian
 
 
-def optimize(function, start, bounded=False, noise=0.0, seed=0, most=200):
+def optimize(function, start, bounded=False, noise=0.0, seed=0, most=200, two_ends=False):
     """`function` gives the value, score and information. `noise` is in the score, in errors."""
     x, size, random = np.array(start, float), len(start), np.random.default_rng(seed)
     memory = Memory.start(x, noise > 0, 1, size, size)
@@ -32,7 +32,8 @@ def optimize(function, start, bounded=False, noise=0.0, seed=0, most=200):
         error = noise * np.linalg.cholesky(HESSIAN) @ random.normal(size=2) if noise else 0 * x
         spread = noise**2 * HESSIAN if noise else 0 * information
         run = Run(np.array([value]), score + error, information, spread, *np.array([100.0, 0.0]))
-        point = Point(x, np.ones(size, bool), np.full(size, bounded), np.arange(size), np.eye(size))
+        kinds = np.ones(size, bool), np.full(size, bounded), np.full(size, two_ends)
+        point = Point(x, *kinds, np.arange(size), np.eye(size))
 
         def trial(move, x=x, value=value, error=error):
             return function(x + move)[0] - value + error @ move, x + move
@@ -116,7 +117,8 @@ def test_the_line_search_doubles_or_halves_towards_the_peak(peak, found):
     def trial(length):
         return length - length**2 / (2 * peak), length
 
-    assert line_search(trial, Best(0, 0.0, None), 1.0, 16.0, 0.25, 30).result == found
+    first = LineSearch(Best(0, 0.0, None), 1.0, np.float64(1), 16.0, 0.25, 30)
+    assert search(trial, first).best.result == found
 
 
 @pytest.mark.parametrize("status", Status)

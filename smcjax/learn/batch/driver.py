@@ -12,7 +12,7 @@ from typing import Any
 from smcjax.core.tracing import layout
 from smcjax.core.types import PyTree
 from smcjax.learn.batch.program import Placement, program_for
-from smcjax.learn.loop import Result, Task
+from smcjax.learn.task import Result, Task
 
 _OPEN_CHUNKS, _MOST_RUNNING = 5, 4  # the devices have work queued while the host reads a chunk
 

@@ -20,7 +20,6 @@ from smcjax.core.model import Model
 from smcjax.core.record import suggest
 from smcjax.core.transform import FixedMask, entries
 from smcjax.core.types import epsilon
-from smcjax.learn import loop
 from smcjax.learn.batch import schur
 from smcjax.learn.batch.checkpoint import Checkpoint
 from smcjax.learn.batch.problem import Problem
@@ -28,12 +27,14 @@ from smcjax.learn.batch.sweep import Sweeper
 from smcjax.learn.covariance import CovarianceEstimate
 from smcjax.learn.curvature import CurvatureCheck, CurvatureHistory
 from smcjax.learn.kernels import locate, moved
-from smcjax.learn.newton import Decision, Position
+from smcjax.learn.newton import RESOLUTION, Decision, Position
 from smcjax.learn.objective import Outcome
+from smcjax.learn.probe import Probe, Rays
 from smcjax.learn.row import Row
-from smcjax.learn.search import Best, direction, line_search
+from smcjax.learn.search import Best, LineSearch, Search, direction, search
 from smcjax.learn.starts import starting_points
 from smcjax.learn.status import Status, Verdict, judge, without_signal
+from smcjax.learn.task import Task
 
 _MOST_STEPS, _MOST_TRIALS = 100, 12
 _AT_REST = Status.CONVERGED, Status.BOUNDARY, Status.NOT_IDENTIFIED, Status.NOISY, Status.SETTLED
@@ -90,12 +91,13 @@ def fit(problem: Problem, held: FixedMask, sweeper: Sweeper, file: Checkpoint) -
             # Another start may be better at these values.
             rows, steps, is_thorough = joint.refit(model, rows, True), steps + 1, True
             continue
-        better = joint.search(model, check, decision, rows, 2 * total.residual)
-        if better is None:
+        found = joint.search(model, check, decision, rows, 2 * total.residual)
+        decision = decision.after(found)
+        if found.result is None:
             outcome = decision.outcome or (Outcome.STALLED if here.is_far else check.outcome)
             verdict = judge(Outcome(int(outcome)), CovarianceEstimate.of(check), model)
             return joint.concluded(rows, parts, check, verdict)
-        rows, steps, is_thorough, past = better, steps + 1, False, decision.history
+        rows, steps, is_thorough, past = found.result, steps + 1, False, decision.history
 
 
 @dataclasses.dataclass
@@ -136,7 +138,7 @@ class _Joint:
         ]
         problem = dataclasses.replace(problem, starts=starts)
 
-        def task(position: int) -> loop.Task[Row]:
+        def task(position: int) -> Task[Row]:
             if rows is None or not _takes_part(row := rows[position]):
                 return problem.fit(position)
             earlier = row._replace(estimates=np.where(self.is_shared, common, row.estimates))
@@ -147,7 +149,7 @@ class _Joint:
     def measure(self, rows: list[Row]) -> tuple[list[Row], list[schur.Part]]:
         """The rows, and the part of each that has one."""
 
-        def task(position: int) -> loop.Task[schur.Part]:
+        def task(position: int) -> Task[schur.Part]:
             row, problem = rows[position], self.problem
             objective = problem.objective_of(row, problem.data.padded(position), self.held)
             model, key = problem.model_of(row), problem.key_of(position)
@@ -175,16 +177,19 @@ class _Joint:
 
     def search(
         self, model: Model, check: CurvatureCheck, decision: Decision, rows: list[Row], slack: float
-    ) -> list[Row] | None:
-        """The rows after a step that loses no more than error explains, if one is wanted."""
+    ) -> Best:
+        """A step that loses no more than error explains, or a probe's that gains more.
+
+        Its result is the new rows, if any. Each trial is a whole batch, so only a maximum that
+        gives cause for doubt is probed.
+        """
         members = [row for row in rows if _takes_part(row)]
         slack += 4 * epsilon() * math.fsum(abs(row.log_likelihood) for row in members)
         errors = np.nan_to_num([row.log_likelihood_error for row in members], nan=1.0)
         slack += 4 * math.sqrt(2 * np.sum(errors**2))
-        step, _ = direction(check, decision.escapes)
 
-        def trial(length: Any) -> tuple[Any, list[Row] | None]:
-            values = self.sweeper.hosts.of_first(moved(model, self.only_shared, length * step))
+        def trial(move: Any) -> tuple[Any, list[Row] | None]:
+            values = self.sweeper.hosts.of_first(moved(model, self.only_shared, move))
             if not is_valid(values):
                 return -np.inf, None
             new = self.refit(values, rows, False)
@@ -193,8 +198,12 @@ class _Joint:
             is_possible = all(math.isfinite(b.log_likelihood) for _, b in pairs)
             return math.fsum(rises) if is_possible and 2 * len(rises) > len(pairs) else -np.inf, new
 
+        step, _ = direction(check, decision.escapes)
         slope, most = check.estimate.score @ step, _MOST_TRIALS * decision.wants_to_move
-        return line_search(trial, Best(0, -slack, None), slope, 1, -slack, most).result
+        first: Search = LineSearch(Best(0, -slack, None), step, slope, 1, -slack, most)
+        if decision.probes and (check.weak.any() or not check.is_plain):
+            first = Probe.of(Rays.of(check, np.maximum(RESOLUTION, slack), 0 * step), None)
+        return search(trial, first).best
 
     def concluded(
         self, rows: list[Row], parts: list[schur.Part], check: CurvatureCheck, verdict: Verdict

@@ -24,6 +24,7 @@ from smcjax.learn.row import Row
 from smcjax.learn.starts import best_of, starting_points
 from smcjax.learn.state import planned, start
 from smcjax.learn.status import Status, Verdict, is_constant_count
+from smcjax.learn.task import Task
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,9 +69,7 @@ class Problem:
         optimizer, objective = planned(source, self.optimizer, self.held, self.log_prior)
         return optimizer, objective.for_tracing(model)
 
-    def fit(
-        self, position: int, earlier: Row | None = None, from_starts: bool = True
-    ) -> loop.Task[Row]:
+    def fit(self, position: int, earlier: Row | None = None, from_starts: bool = True) -> Task[Row]:
         """The best of a series' fits from its starts, and from where an `earlier` one ended."""
         series, own = self.data.padded(position), self.starts[position]
         if isinstance(own, Verdict):

@@ -13,7 +13,7 @@ from smcjax.learn.batch.columns import AnyRow, from_columns, to_columns
 from smcjax.learn.batch.driver import drive
 from smcjax.learn.batch.hosts import Hosts
 from smcjax.learn.batch.program import Placement
-from smcjax.learn.loop import Task
+from smcjax.learn.task import Task
 
 _SECONDS_BETWEEN_EXCHANGES = 5.0
 
