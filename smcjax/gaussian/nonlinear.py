@@ -18,6 +18,7 @@ from smcjax.core.posterior import total_log_likelihood
 from smcjax.core.program import program
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
+from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, select
 from smcjax.gaussian import stream
 from smcjax.gaussian.engine import LinearMethod
@@ -127,6 +128,11 @@ class UnscentedKalman(_Linearized):
     def __post_init__(self) -> None:
         if not self.alpha > 0:
             raise ValueError(f"alpha is {self.alpha}. Give a positive number, such as 1.")
+
+    def check_fit(self, model: Model, series: Series, held: FixedMask) -> None:
+        if not structure(model, series).has_tangents:
+            name, owner = "A fit by UnscentedKalman", type(model).__name__
+            raise ValueError(no_derivatives(name, owner, "smc.Particles()"))
 
     def linearize(self, function: Conditional, mean: Array, cov: Array) -> Affine:
         size = len(mean)

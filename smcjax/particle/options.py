@@ -98,6 +98,12 @@ class Options(Expecting):
     def check_fit(self, model: Model, series: Series, held: FixedMask) -> None:
         self.check_history(model, series)
         self._refuse_edges(model, series, held)
+        if names := score.without_derivatives(model, series.one(), frozenset(held.free_names)):
+            raise ValueError(
+                f"A fit needs forward derivatives in {', '.join(names)}, which JAX cannot take "
+                f"through odeint, a custom_vjp or a callback. Hold that with fixed={names}, give "
+                f"the function a jax.custom_jvp, or solve an ODE by fixed steps in lax.scan."
+            )
         is_declared = not traits(example_step(model, series.one().inputs)).transition.has_density
         if not is_declared and limits.lacks_density(model, series):
             raise ValueError(

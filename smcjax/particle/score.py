@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.leaves import named_leaves, with_leaves
+from smcjax.core.leaves import named_leaves, with_leaves, with_named
 from smcjax.core.linalg import half_log_det
 from smcjax.core.model import Model
 from smcjax.core.program import program
+from smcjax.core.record import Record, static
 from smcjax.core.series import Series
+from smcjax.core.smoothness import has_derivatives
 from smcjax.core.steps import Step, log_joint_terms
 from smcjax.core.tracing import by_shape, depends_on, zeros
 from smcjax.core.traits import Traits, example_step, traits
@@ -99,6 +101,30 @@ def _moving_edges(method: Any, step: Step) -> frozenset[str]:
     if step.u is not None and depends_on(lambda u: edges(step._replace(u=u)), step.u):
         names.add("inputs")
     return frozenset(names)
+
+
+def without_derivatives(model: Model, series: Series, names: frozenset[str]) -> list[str]:
+    """Those of these leaves in which JAX has no forward derivative of log p(x, y)."""
+    return _without_derivatives(_Names(names), example_step(model, series.inputs))
+
+
+class _Names(Record, kw_only=False):
+    names: frozenset[str] = static()
+
+
+@by_shape
+def _without_derivatives(free: _Names, step: Step) -> list[str]:
+    shapes = traits(step).signature
+    x, y = zeros(shapes.state), zeros(shapes.observation)
+
+    def log_joint(values: dict[str, Array]) -> Array:
+        at = step._replace(model=with_named(step.model, values), y=y)
+        return at.log_initial(x) + at.log_transition(x, x) + at.log_observation(x)
+
+    values = {a.name: a.value for a in named_leaves(step.model) if a.name in free.names}
+    if has_derivatives(log_joint, values, twice=False):
+        return []
+    return [name for name in values if not has_derivatives(log_joint, {name: values[name]}, False)]
 
 
 def refusal(names: list[str]) -> str:

@@ -271,10 +271,18 @@ def test_a_real_series_raises_no_warning(name):
     case = reference.case(name)
     file, column = case["data"].removeprefix("series/").split(".csv:")
     y, model = reference.series(file)[column], REAL[name](**case["params"])
-    for key in map(jax.random.key, range(4)):
+    for key in map(jax.random.key, range(6)):
         smc.log_likelihood(model, y, key=key)
         smc.filter(model, y, key=key)
-    smc.smooth(model, y[:300], key=KEY)
+    smc.smooth(model, y, key=KEY, method=smc.Particles(smoother="mcmc"))
+
+
+@slow
+def test_the_fit_and_the_forecast_of_a_real_series_raise_no_warning():
+    y = smc.datasets.load("earthquakes").y
+    fit = smc.fit(smc.models.PoissonAR(), y, key=KEY)
+    assert not fit.posterior.collapsed.any()
+    assert not smc.forecast(fit.model, y, 3, key=KEY).observations.collapsed.any()
 
 
 @pytest.mark.parametrize("proposal", ["auto", "bootstrap"])
