@@ -22,7 +22,7 @@ _LONGEST_STRIDE, _WHOLE_RANGE = 8, 128  # in a constrained coordinate
 _MIDDLE = 4.0  # of a finite range: all but the last fiftieth at each end
 _LIFT = 2.0  # beyond where a coordinate begins to matter
 _BOTH_WAYS = np.array([[1], [-1]], np.int8)
-_SPREAD = 0.0, -3.0, -1.0, 1.0, 3.0  # over a finite range, after the point itself
+_SPREAD = 4  # turns, with idle coordinates at -3, -1, 1 and 3
 
 
 class Probed(NamedTuple):
@@ -131,7 +131,7 @@ class Probe(NamedTuple):
     def move(self) -> AnyArray:
         rays, xp = self.rays, namespace(self.distance)
         turn, ray = divmod(self.number, len(rays.moves))
-        spread = xp.where((turn > 0) & self._is_idle, xp.asarray(_SPREAD)[turn] - rays.free, 0)
+        spread = xp.where((turn > 0) & self._is_idle, 2 * turn - _SPREAD - 1 - rays.free, 0)
         return spread + self.distance * rays.moves[ray]
 
     def after(self, rise: AnyArray, result: PyTree) -> "Probe":
@@ -158,10 +158,11 @@ class Probe(NamedTuple):
             reach=xp.where(is_reach, distance, self.reach),
             is_confirmed=agrees & (ray == _TESTS - 1),
         )
-        later = new._later(skips_tests=~agrees) & (new.best.length == 0) & ~new.is_confirmed
+        later = new._next_number(skips_tests=~agrees)
+        is_open = (new.best.length == 0) & ~new.is_confirmed
         return new._replace(
-            goes_on=stays | later.any(),
-            number=xp.where(stays, self.number, later.argmax()),
+            goes_on=stays | (is_open & (later < (1 + _SPREAD) * len(rays.moves))),
+            number=xp.where(stays, self.number, later),
             distance=xp.where(stays, following, 1.0),
             near=xp.where(stays, near, 0.0),
             far=xp.where(stays, far, np.inf),
@@ -197,10 +198,12 @@ class Probe(NamedTuple):
         is_felt = (reach > 0) & (reach < abs(self.rays.free) + _MIDDLE)
         return self.rays.has_two_ends & ~is_felt.any(axis=0)
 
-    def _later(self, skips_tests: AnyArray) -> AnyArray:
-        """Which numbers are still to be searched."""
+    def _next_number(self, skips_tests: AnyArray) -> AnyArray:
+        """The next that is to be searched, or the end of the last turn."""
         is_wanted, is_idle, xp = self.rays.is_wanted, self._is_idle, namespace(self.distance)
         lines = xp.concatenate([np.zeros(len(is_idle) + 1, bool), ~is_idle & is_idle.any()])
-        again = is_wanted & xp.concatenate([np.zeros(_TESTS, bool), lines, lines])
-        numbers = xp.concatenate([is_wanted, *(len(_SPREAD) - 1) * [again]])
-        return numbers & (np.arange(len(numbers)) > xp.maximum(self.number, skips_tests))
+        is_again = xp.concatenate([np.zeros(_TESTS, bool), lines, lines])
+        numbers = np.arange((1 + _SPREAD) * len(is_wanted)).reshape(-1, len(is_wanted))
+        is_later = numbers > xp.maximum(self.number, skips_tests)
+        is_due = is_later & is_wanted & (is_again | (numbers < len(is_wanted)))
+        return xp.where(is_due, numbers, numbers.size).min()

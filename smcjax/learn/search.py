@@ -83,12 +83,17 @@ def search_either(
     if is_concrete(condition):
         first = search(trial, one()) if condition else None
         return (search(trial, other()) if first is None else first).best, first
-    both = search(trial, _Either(condition, one(), other()))
+    pair: Any = one(), other()
+    bare = (a._replace(best=a.best._replace(result=None)) for a in pair)
+    both = search(trial, _Either(condition, pair[0].best.result, *bare))
     return both.best, both.first
 
 
 class _Either(NamedTuple):
+    """Both see every trial, and the `result` of the best is kept once."""
+
     is_first: Any
+    result: PyTree
     first: Any
     second: Search
 
@@ -98,14 +103,17 @@ class _Either(NamedTuple):
 
     @property
     def best(self) -> Best:
-        return where(self.is_first, self.first.best, self.second.best)
+        return where(self.is_first, self.first.best, self.second.best)._replace(result=self.result)
 
     @property
     def move(self) -> AnyArray:
         return where(self.is_first, self.first.move, self.second.move)
 
     def after(self, rise: AnyArray, result: PyTree) -> "_Either":
-        return _Either(self.is_first, *(a.after(rise, result) for a in (self.first, self.second)))
+        new = self._replace(
+            first=self.first.after(rise, None), second=self.second.after(rise, None)
+        )
+        return new._replace(result=where(new.best.length != self.best.length, result, self.result))
 
 
 class LineSearch(NamedTuple):
