@@ -18,7 +18,6 @@ _WEAK = 0.04  # the curvature of a constrained coordinate that could be anywhere
 INVOLVED = 0.05  # a coordinate's least share in a direction
 _WORST_NOISE, _WORST_CURVATURE_ERROR = 0.05, 0.25  # accepted when the sample can grow no further
 _MOST_REVISITS = 3
-_ESCAPE = 0.2  # of a revisit: the way back from a boundary takes many short moves
 
 
 class ScoreEstimate(NamedTuple):
@@ -222,7 +221,7 @@ class CurvatureCheck(NamedTuple):
         least, most = xp.minimum(past.least, weakest), xp.maximum(past.most, weakest)
         drifting = ~point.bounded & (own < past.own / 2)
         is_suspect = weakest < inner.tolerance[0]
-        is_saddle = whole.curvature[0] < -whole.tolerance[0]
+        is_saddle = weakest < -inner.tolerance[0]
         is_ridge = is_suspect & ((least < most / 2) | (weakest < 3 * inner.error[0]))
         is_convex = weakest < -xp.maximum(inner.tolerance[0], 10 * _FLAT)
         outcome = where(is_ridge | drifting.any(), Outcome.RIDGE, Outcome.MAXIMUM)
@@ -230,7 +229,7 @@ class CurvatureCheck(NamedTuple):
             *(estimate, point, whole, inner, edge, drifting, is_saddle, is_ridge),
             wants_revisit=(is_suspect | is_saddle | drifting.any()) & (past.made < _MOST_REVISITS),
             outcome=where(is_convex, Outcome.STALLED, outcome),
-            history=CurvatureHistory(past.made + where(is_saddle, _ESCAPE, 1), least, most, own),
+            history=CurvatureHistory(past.made + 1, least, most, own),
         )
 
     @property

@@ -29,8 +29,9 @@ def direction(check: CurvatureCheck, escape: AnyArray) -> tuple[AnyArray, AnyArr
         along = unit * xp.linalg.solve(matrix * unit * unit[:, None], unit * slope)
     except np.linalg.LinAlgError:  # JAX gives this instead
         along = np.nan * slope
-    away = xp.where(slope[0] < 0, -1, 1) / xp.sqrt(stiffness[0])
-    step = axes @ along + xp.where(escape, away, 0) * axes[:, 0]
+    inner = check.inner
+    away = xp.where(inner.slope[0] < 0, -1, 1) / xp.sqrt(inner.stiffness[0])
+    step = axes @ along + xp.where(escape, away, 0) * inner.axes[:, 0]
     room = _LONGEST_MOVE / xp.where(point.bounded, abs(step), 0).max()
     return step * xp.minimum(room, 1), xp.minimum(xp.maximum(room, 1), _LONGEST_STRETCH)
 
