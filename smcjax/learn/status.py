@@ -90,7 +90,8 @@ def judge(outcome: Outcome, estimate: CovarianceEstimate | None, model: Model) -
         return Verdict(
             Status.STALLED,
             "the likelihood or its derivatives stopped being finite. It may be "
-            "unbounded, as when a variance goes to 0. Try another start, or a log_prior.",
+            "unbounded, as when a variance goes to 0. Try another start, or a log_prior"
+            f"{_or_precision()}.",
         )
     if outcome == Outcome.STALLED:
         return Verdict(

@@ -25,9 +25,11 @@ from smcjax.core.smoothness import has_derivatives
 from smcjax.core.steps import Step, log_joint_terms
 from smcjax.core.tracing import by_shape, depends_on, zeros
 from smcjax.core.traits import Traits, example_step, traits
-from smcjax.core.types import PyTree, is_float, select
+from smcjax.core.types import PyTree, epsilon, is_float, select
 from smcjax.gaussian.chain import Chain, Path
 from smcjax.gaussian.marginals import flatten
+
+_COARSEST = 0.02  # rounding error, as a share of the largest deviation
 
 
 class Draws(NamedTuple):
@@ -66,10 +68,18 @@ def terms(model: Model, series: Series, draws: Draws) -> Array:
         return log_joint_terms(model, series, draws.latent).sum(axis=0)
     path = Path(model, series._replace(length=draws.length))
     chain = path.chain(draws.centre)
-    flat = draws.centre[..., None] + chain.deviations(draws.latent)
+    deviations = chain.deviations(draws.latent)
+    flat = draws.centre[..., None] + deviations
     log_scale = jax.vmap(lambda a: half_log_det(a.prior.factor * a.shrinkage))(chain.links)
     log_joint = log_joint_terms(model, series, path.layout.unflatten(flat.mT), may_stay=True)
-    return jnp.sum(log_joint + log_scale[:, None], axis=0)
+    return jnp.sum(log_joint + log_scale[:, None], axis=0) + _nan_if_rounded(draws, deviations)
+
+
+def _nan_if_rounded(draws: Draws, deviations: Array) -> Array:
+    """Once rounding swallows the draws' spread, the terms rise without limit as a noise shrinks."""
+    spread = abs(jax.lax.stop_gradient(deviations)).max(axis=2)
+    excess = jnp.where(spread > 0, epsilon() * abs(draws.centre) / spread - _COARSEST, 0)
+    return jnp.where(jnp.any(excess.sum(axis=0) > 0), jnp.nan, 0)
 
 
 def _can_follow_chain(forms: Traits) -> bool:
