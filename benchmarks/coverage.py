@@ -13,6 +13,7 @@ import smcjax as smc
 from benchmarks.timing import print_machine, print_table
 
 PHI, SIGMA, LENGTH, SERIES = 0.8, 0.2, 256, 16
+WITH_QUANTILES = 4  # of the series, since quantiles take most of the time
 METHODS = {"particles": smc.Particles(), "Laplace": smc.LaplaceApproximation()}
 ENDS = np.array([0.05, 0.95])
 
@@ -30,9 +31,10 @@ def coverage(model, method, counts):
     for number, y in enumerate(counts):
         key, residual_key = jax.random.split(jax.random.key(number))
         posterior = smc.filter(model, y, key=key, method=method)
-        low, high = np.asarray(posterior.predictions.quantile(ENDS))
         shared.append(np.abs(np.asarray(posterior.residuals(residual_key))) < stats.norm.ppf(0.95))
-        plain.append((low <= y) & (y <= high))
+        if number < WITH_QUANTILES:
+            low, high = np.asarray(posterior.predictions.quantile(ENDS))
+            plain.append((low <= y) & (y <= high))
     return 100 * np.mean(shared), 100 * np.mean(plain)
 
 
