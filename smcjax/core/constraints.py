@@ -66,6 +66,9 @@ class Constraint:
     def from_free(self, free: Array) -> Array:
         return free
 
+    def _short_of_ends(self, value: Array) -> Array:
+        return value
+
     def coordinates(self, value: Array, held: np.ndarray) -> Coordinates:
         entry = np.flatnonzero(~held)
         current = value.ravel()[entry] if held.any() else value.ravel()
@@ -73,7 +76,7 @@ class Constraint:
         active = ~jnp.isinf(free)
 
         def rebuild(free: Array) -> Array:
-            moved = jnp.where(active, self.from_free(free), current)
+            moved = jnp.where(active, self._short_of_ends(self.from_free(free)), current)
             return (value.ravel().at[entry].set(moved) if held.any() else moved).reshape(held.shape)
 
         return Coordinates(jnp.where(active, free, 0), active, jnp.asarray(entry), rebuild)
@@ -131,6 +134,13 @@ class Interval(Constraint):
         if self.low == -math.inf:
             return self.high - jnp.exp(-free)
         return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+
+    def _short_of_ends(self, value: Array) -> Array:
+        """A probability that is rounded to 1 would stay there, as if it had been given so."""
+        if not (self.closed and self.has_two_ends):
+            return value
+        below = np.nextafter(*np.array([self.high, self.low], value.dtype))
+        return jnp.where(value > below, value - (self.high - below), value)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -253,8 +253,9 @@ class CurvatureCheck(NamedTuple):
 
     @property
     def is_blind(self) -> AnyArray:
-        """Whether the remaining gain is largely where rounding hides the curvature, as it does between
-        a constant and a regressor far from 0. There, Newton steps would crawl.
+        """Whether the remaining gain is largely where rounding hides the curvature.
+
+        So it is between a constant and a regressor far from 0, where Newton steps would crawl.
         """
         whole = self.whole
         is_unbounded = ((abs(whole.vectors) > INVOLVED) & ~self.point.bounded[:, None]).any(axis=0)

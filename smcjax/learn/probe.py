@@ -77,11 +77,15 @@ class Rays(NamedTuple):
         inward = xp.where(edge, -score / own * xp.log1p(fall * own / score**2), 0)
         axes = _shortened(axes * (2 / _TEST_FALL) ** 0.5, point.bounded, 1)
         lines = xp.concatenate([axes, weak[None] & (weak.sum() > 1), np.eye(len(score)) * weak])
-        moves = xp.concatenate([tests, lines, -lines])
+        lines = xp.concatenate([lines, -lines])
+        if len(estimate.runs.score) > 1:  # further into an edge, rounding spoils the draws' terms
+            is_outward = (lines * point.free > 0) & (point.has_two_ends | (lines < 0))
+            lines = xp.where(weak & is_outward, 0, lines)
+        moves = xp.concatenate([tests, lines])
         is_test = np.arange(len(moves)) < _TESTS
         quadratic = moves @ score - (moves @ information * moves).sum(axis=1) / 2
         return Rays(
-            moves=xp.concatenate([tests + inward, lines, -lines]),
+            moves=xp.concatenate([tests + inward, lines]),
             is_wanted=xp.where(is_test, check.is_plain, (moves != 0).any(axis=1)),
             expected=quadratic - is_test * fall * edge.sum(),
             correction=moves @ score_error,

@@ -7,7 +7,7 @@ import numpy as np
 
 from smcjax.core.model import Model
 from smcjax.core.transform import count_free, entries, with_entries
-from smcjax.learn.status import Status, Verdict, constant_channels, without_signal
+from smcjax.learn.status import Status, Verdict, constant_channels, too_few, without_signal
 from smcjax.learn.task import OptimizationResult
 
 
@@ -52,6 +52,10 @@ class Row(NamedTuple):
         is_measured &= verdict.status is not Status.INTERRUPTED
         if is_measured and (doubt := method.doubt(model, series)):
             verdict = Verdict(Status.UNRELIABLE, doubt)
+        models = np.reshape([a for _, a in result.trace], (-1, len(estimates)))
+        size = count_free(with_entries(model, models[0], keep=True) if len(models) else model, held)
+        if verdict.converged and objective.log_prior is None:
+            verdict = too_few(series.num_observations, size) or verdict
         is_unexplained = not verdict.converged and not without_signal(series)
         if is_unexplained and (constant := constant_channels(model, series)):
             verdict = verdict.adding(f"Channel {constant[0]} is constant.")
@@ -62,8 +66,6 @@ class Row(NamedTuple):
             covariance = np.where(known & known[:, None], estimate.covariance, covariance)
             variance = np.where(known, estimate.monte_carlo_variance, variance)
         error = math.nan if estimate is None else float(estimate.log_likelihood_error)
-        models = np.reshape([a for _, a in result.trace], (-1, len(estimates)))
-        first = with_entries(model, models[0], keep=True) if len(models) else model
         return Row(
             verdict,
             estimates,
@@ -74,7 +76,7 @@ class Row(NamedTuple):
             log_likelihood=result.log_likelihood,
             log_likelihood_error=error if method.is_random else 0.0,
             log_prior=float(objective.prior(model)),
-            num_parameters=count_free(first, held),
+            num_parameters=size,
             num_particles=getattr(method, "size", 0),
             variant=round(float(estimate.variant)) if estimate else 0,
         )

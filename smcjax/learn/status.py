@@ -139,6 +139,16 @@ def without_signal(series: Series) -> Verdict | None:
     return Verdict(Status.NOT_IDENTIFIED, "the series is constant, and so has no dynamics to fit.")
 
 
+def too_few(num_observations: int, num_parameters: int) -> Verdict | None:
+    if num_observations >= num_parameters:
+        return None
+    return Verdict(
+        Status.NOT_IDENTIFIED,
+        f"there are {num_parameters} free parameters, and fewer observations: {num_observations}. "
+        f"Hold some with `fixed`, or add a log_prior.",
+    )
+
+
 def is_constant_count(model: Model, series: Series) -> bool:
     """Whether a series never changes, but has a probability, which unlike a density is bounded."""
     varies, counts = _variation(series)

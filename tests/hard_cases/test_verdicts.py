@@ -249,3 +249,19 @@ def test_rounding_in_a_users_density_does_not_stall_a_fit():
 
 def test_a_variance_that_overflows_is_not_taken_for_a_gap(float32):
     assert smc.log_likelihood(NoisyAR(tau=1e25), noisy_ar(0), method=KALMAN) == -np.inf
+
+
+def test_fewer_observations_than_parameters_identify_nothing():
+    y = np.r_[np.full(98, np.nan), 7.0, 3.0]
+    fit = smc.fit(NoisyAR(), y, method=KALMAN)
+    assert not fit.converged and np.isnan(fit.covariance).any()
+
+
+@pytest.mark.slow
+def test_a_probability_fitted_at_one_is_named_as_an_edge(float32):
+    states, shares = np.repeat([0, 1], 50), np.array([[1, 0.5], [0.3, 1]])
+    y = np.random.default_rng(0).binomial(5, shares[states])
+    chain = {"initial_probs": [1, 0], "transition_probs": [[0.9, 0.1], [0, 1]]}
+    fit = smc.fit(smc.HMM(**chain, emissions=dist.Binomial(5, probs=0.2 + 0.6 * shares)), y)
+    assert fit.status.startswith("boundary")
+    assert "probs[0, 0]" in fit.status and "probs[1, 1]" in fit.status

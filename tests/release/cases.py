@@ -41,6 +41,11 @@ def joint_batch(checkpoint):
     return smc.fit_batch(models.AR(), panel, shared="ar", checkpoint=checkpoint)
 
 
+def hmm_batch(checkpoint):
+    panel = smc.Panel([NILE[:60], NILE[10:70]])
+    return smc.fit_batch(lambda y: smc.HMM.from_data(y, 2), panel, checkpoint=checkpoint)
+
+
 def numbers(fit):
     """What is recorded of a fit."""
     return {

@@ -81,6 +81,17 @@ def test_a_joint_checkpoint_goes_on_from_its_step_to_the_same_maximum(tmp_path):
         assert_same_maximum(fit, recorded, EXACT)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_resumes_though_from_data_now_gives_other_starts(tmp_path):
+    fits = cases.hmm_batch(shutil.copy(FOLDER / "hmm_batch.npz", tmp_path))
+    with np.load(FOLDER / "hmm_batch.npz") as file:
+        (finished,) = file["position"]
+    np.testing.assert_equal(numbers(fits[finished]), RECORDED["hmm_batch"][finished])
+    assert fits.log_likelihood == pytest.approx(
+        [a["log_likelihood"] for a in RECORDED["hmm_batch"]]
+    )
+
+
 def assert_holds(new, old):
     """`new` has all that is in `old`, and perhaps more keys."""
     assert type(new) is type(old)

@@ -53,7 +53,7 @@ for case in cases.exact_fit, cases.particle_fit:
     recorded[name] = numbers(fit)
     recorded[f"{name} states"] = [a[::25].tolist() for a in (fit.posterior.mean, fit.posterior.std)]
     recorded[f"{name} resumed"] = numbers(smc.load(FOLDER / f"{name}.npz").resume())
-for case in cases.exact_batch, cases.particle_batch, cases.joint_batch:
+for case in cases.exact_batch, cases.particle_batch, cases.hmm_batch, cases.joint_batch:
     fits = unbroken(case, FOLDER / f"{case.__name__}.npz")
     recorded[case.__name__] = [numbers(fit) for fit in fits]
 write_json("recorded.json", recorded)

@@ -17,6 +17,7 @@ from smcjax.core.leaves import named_leaves
 from smcjax.core.posterior import Source
 from smcjax.core.series import Series
 from smcjax.core.types import PyTree, take
+from smcjax.discrete.hmm import HMM
 from smcjax.inference import total_log_likelihood_of
 from smcjax.learn.batch.columns import from_columns, to_columns
 from smcjax.learn.batch.hosts import Hosts
@@ -25,6 +26,7 @@ from smcjax.learn.row import Row
 from smcjax.learn.status import Verdict
 
 _FORMAT, _VERSION = "smcjax-batch-checkpoint", 1
+_START_RULE = 2  # a file without it has the HMM starts of another `from_data`, which cannot recur
 _JOINT = "joint_"
 _LEAST_SECONDS, _WORK_PER_WRITE = 2.0, 20  # so writing takes at most a twentieth of the time
 _PROBED_STEPS, _SAME_PROBE = 16, 1e-4
@@ -80,7 +82,9 @@ class Checkpoint:
         began = time.monotonic()
         header = {"format": _FORMAT, "version": _VERSION, "identity": self._identity}
         arrays = to_columns(rows) | {_JOINT + name: a for name, a in (joint or {}).items()}
-        write_archive(self._path, header | {"probe": self._probe}, arrays)
+        write_archive(
+            self._path, header | {"probe": self._probe, "start_rule": _START_RULE}, arrays
+        )
         now = time.monotonic()
         self._due = now + max(_LEAST_SECONDS, _WORK_PER_WRITE * (now - began))
 
@@ -93,7 +97,10 @@ class Checkpoint:
             raise ValueError(
                 f"{path} is damaged: it lacks {min(missing)}. Delete it, to start over."
             )
-        difference = _difference(header.get("identity", {}), self._identity)
+        written = header.get("identity", {})
+        if "start_rule" not in header and isinstance(self._problem.example, HMM):
+            written |= {"starts": self._identity["starts"]}
+        difference = _difference(written, self._identity)
         if not difference and (probe := header.get("probe")):
             rows = {row.position: row for row in from_columns(Row, columns)}
             then, now = float(probe["value"]), self._probe_of(rows[probe["position"]])
