@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 import smcjax as smc
 
 KEY = jax.random.key(0)
-OIL, NILE = (smc.datasets.load(name).y for name in ("oil", "nile"))
+OIL, NILE, EARTHQUAKES = (smc.datasets.load(name).y for name in ("oil", "nile", "earthquakes"))
 Volatility = smc.models.StochasticVolatility
 FITTED = {"mu": 1.5, "phi": 0.97, "sigma": 0.15}
 
@@ -36,6 +36,11 @@ def fit_arma(y):
     return smc.fit(smc.models.ARMA(ar=[0.0, 0.0], ma=[0.0]), y)
 
 
+def particle_filter(key):
+    return smc.filter(Volatility(**FITTED), OIL, key=key).mean
+
+
+jitted_filter = jax.jit(particle_filter)
 ARMA, REGIMES, LONG, MANY = arma(500), regimes(500), arma(100_000), arma(200, 200)
 CASES = {
     "volatility": lambda: smc.fit(Volatility(), OIL, key=KEY),
@@ -49,7 +54,11 @@ CASES = {
     "volatility-257": lambda: smc.fit(Volatility(), OIL[:257], key=KEY),
     "arma-363": lambda: fit_arma(ARMA[:363]),
     "hmm-363": lambda: fit_hmm(REGIMES[:363]),
-    "particle-filter": lambda: smc.filter(Volatility(**FITTED), OIL, key=KEY).mean,
+    "count-fit": lambda: smc.fit(smc.models.PoissonAR(), EARTHQUAKES, key=KEY),
+    # With key 0, as with about one in nine, an outlier collapses the filter, which is then mended.
+    "particle-filter": lambda: particle_filter(jax.random.key(1)),
+    "mended-filter": lambda: particle_filter(KEY),
+    "jitted-filter": lambda: jitted_filter(jax.random.key(1)),
     "kalman-likelihood": lambda: smc.log_likelihood(smc.models.LocalLevel(), NILE),
     "kalman-smooth-long": lambda: smc.smooth(smc.models.ARMA(ar=[0.5], ma=[0.4]), LONG).mean,
     "2000-em-steps": lambda: smc.fit(smc.models.LocalLevel(), NILE, optimizer=smc.EM()).model,

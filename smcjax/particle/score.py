@@ -72,13 +72,15 @@ def terms(model: Model, series: Series, draws: Draws) -> Array:
     flat = draws.centre[..., None] + deviations
     log_scale = jax.vmap(lambda a: half_log_det(a.prior.factor * a.shrinkage))(chain.links)
     log_joint = log_joint_terms(model, series, path.layout.unflatten(flat.mT), may_stay=True)
-    return jnp.sum(log_joint + log_scale[:, None], axis=0) + _nan_if_rounded(draws, deviations)
+    return jnp.sum(log_joint + log_scale[:, None], axis=0) + _nan_if_rounded(
+        draws.centre, deviations
+    )
 
 
-def _nan_if_rounded(draws: Draws, deviations: Array) -> Array:
+def _nan_if_rounded(centre: Array, deviations: Array) -> Array:
     """Once rounding swallows the draws' spread, the terms rise without limit as a noise shrinks."""
     spread = abs(jax.lax.stop_gradient(deviations)).max(axis=2)
-    excess = jnp.where(spread > 0, epsilon() * abs(draws.centre) / spread - _COARSEST, 0)
+    excess = jnp.where(spread > 0, epsilon() * abs(centre) / spread - _COARSEST, 0)
     return jnp.where(jnp.any(excess.sum(axis=0) > 0), jnp.nan, 0)
 
 
