@@ -254,7 +254,7 @@ def in_precision(name, precision, *arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", default=CASES)
-    parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1])
+    parser.add_argument("--seeds", type=int, nargs="*", default=[10, 11])
     parser.add_argument("--precision", nargs="*", default=["float32", "float64"])
     parser.add_argument("--verbose", action="store_true")
     options = parser.parse_args()

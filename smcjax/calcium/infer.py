@@ -87,7 +87,9 @@ def infer_spikes(
     neurons = {}
     for number, (name, trace) in enumerate(found.items()):
         panel, own_key = start.padded(trace.y, trace.inputs), jax.random.fold_in(key, number)
-        posterior = take(smooth(fits[name].model, panel, key=own_key, method=method).values, 0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The particles collapsed")  # see `Neuron.collapsed`
+            posterior = take(smooth(fits[name].model, panel, key=own_key, method=method).values, 0)
         neurons[name] = summarize(trace, frame_rate, fits[name], posterior)
     if doubts := [(name, doubt) for name, a in neurons.items() if (doubt := _doubt(a))]:
         name, doubt = doubts[0]

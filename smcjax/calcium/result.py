@@ -26,6 +26,7 @@ class Neuron:
         calcium: the trace without its noise, in the units of `dff` and with its baseline.
         calcium_low, calcium_high: a 90% band around it.
         baseline: the part of `calcium` that is not the indicator's response.
+        collapsed: where one particle took nearly all the weight, so that the spreads are too small.
         fit: the parameters. Its status is `settled` if all went well.
     """
 
@@ -40,6 +41,7 @@ class Neuron:
     frame_rate: float
     fit: Fit
     _index: Any = None
+    collapsed: Any = False
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each frame, on the trace's own index or on seconds."""
@@ -75,7 +77,7 @@ class Population:
         return iter(self._neurons)
 
     def __getattr__(self, name: str) -> np.ndarray:
-        if name not in (*_COLUMNS, "spikes_by_step"):
+        if name not in (*_COLUMNS, "spikes_by_step", "collapsed"):
             raise AttributeError(f"A Population has no {name}. Pick a neuron first, as in [0].")
         arrays = [getattr(neuron, name) for neuron in self]
         stack = np.full((len(self), *max(a.shape for a in arrays)), np.nan)
@@ -120,6 +122,7 @@ def summarize(trace: Trace, frame_rate: float, fit: Fit, posterior: Any) -> Neur
         frame_rate=frame_rate,
         fit=fit,
         _index=trace.index,
+        collapsed=by_frame(posterior.collapsed).any(axis=1),
     )
 
 

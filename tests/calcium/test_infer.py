@@ -47,6 +47,7 @@ def test_four_steps_a_frame_time_spikes_within_it_and_recover_the_drive():
     assert np.median(neuron.spikes_std[neuron.spikes > 0.5]) < 0.1  # though the step is in doubt
     assert abs(neuron.fit.model.stimulus_filter - 0.7) < 0.25  # 3 standard errors, for 150 spikes
     assert abs(neuron.fit.model.history_weights + 2) < 1
+    assert neuron.collapsed.shape == (768,) and neuron.collapsed.mean() < 0.01
 
 
 @pytest.mark.slow
