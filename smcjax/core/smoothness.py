@@ -38,6 +38,7 @@ _FUNCTIONS = frozenset(
     log_ndtr ndtri erfcx logit betaln gamma_real gammasgn i0 i1 sinc hypot squareplus standardize
     solve inv det slogdet lstsq pinv expm""".split()
 )
+_KINKED = frozenset("elu celu selu leaky_relu hard_tanh sparse_plus interp".split())
 _NDTR = "mul abs lt erf add gt erfc sub erfc select_n select_n mul".split()
 _CALLS = "jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call"
 
@@ -77,6 +78,7 @@ def has_derivatives(function: Callable[[PyTree], PyTree], x: PyTree, twice: bool
 class _Reader:
     def __init__(self, primitives: Set[str]) -> None:
         self.primitives, self.rng = primitives, np.random.default_rng(0)
+        self.functions = _FUNCTIONS | _KINKED if primitives >= KINKS else _FUNCTIONS
 
     def read(self, jaxpr: Any, inputs: Values) -> Values:
         known = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -94,7 +96,7 @@ class _Reader:
 
     def apply(self, eqn: Any, values: Values) -> Values:
         name, inner = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
-        if name in _CALLS and not _is_known(inner[0]):
+        if name in _CALLS and not _is_among(self.functions, inner[0]):
             return self.read(inner[0], values)
         if _is_doubted(values):
             found = _follow(eqn, values)
@@ -161,9 +163,9 @@ def _inputs_of_body(eqn: Any, jaxpr: Any, values: Values) -> Values:
     ]
 
 
-def _is_known(jaxpr: Any) -> bool:
+def _is_among(functions: Set[str], jaxpr: Any) -> bool:
     name, _, place = jaxpr.debug_info.func_src_info.partition(" at ")
-    is_listed = name.removeprefix("_").removesuffix("_impl") in _FUNCTIONS
+    is_listed = name.removeprefix("_").removesuffix("_impl") in functions
     return is_listed and place.startswith(os.path.dirname(jax.__file__) + os.sep)
 
 

@@ -24,7 +24,7 @@ from smcjax.core.steps import Step, over_steps
 from smcjax.core.traits import example_step, traits
 from smcjax.core.types import PyTree, blank_unless, epsilon, prepend, select, take
 from smcjax.dist.mixture import Mixture
-from smcjax.gaussian import passes
+from smcjax.gaussian import jumps, passes
 from smcjax.gaussian.chain import Chain, Path, ascend, prior_moments
 from smcjax.gaussian.diffuse import Belief
 from smcjax.gaussian.engine import GaussianMethod, marginals
@@ -63,11 +63,7 @@ class LaplaceApproximation(GaussianMethod):
             )
         if not forms.has_gaussian_chain:
             raise ValueError(no_derivatives("LaplaceApproximation", owner, "smc.Particles()"))
-        if not forms.transition.is_continuous:
-            raise ValueError(
-                f"LaplaceApproximation needs a transition without jumps in the state, and that of "
-                f"{owner} may have some. Use method=smc.Particles()."
-            )
+        jumps.check(model, series)
         if not forms.observation.is_smooth:
             raise ValueError(
                 f"LaplaceApproximation needs an observation density without jumps or kinks in the "

@@ -171,6 +171,33 @@ def test_a_step_is_refused_by_laplace_and_by_kalman(name, place):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "move", [lambda x: 2 * x / jnp.abs(x), lambda x: jnp.where(jnp.maximum(x, 0) == x, x, x - 1)]
+)
+def test_a_step_made_of_kinks_is_refused_by_laplace(move, precision):
+    with pytest.raises(ValueError, match="without jumps"):
+        smc.log_likelihood(model_with(move), Y, method=LAPLACE)
+
+
+@pytest.mark.slow
+def test_laplace_serves_pieces_that_meet_and_doubts_them_unless_it_knows_them(precision):
+    def pieces(x):
+        return jnp.where(x > 0, 0.8 * x, 0.7 * x)
+
+    with pytest.warns(UserWarning, match="may have some.*jnp.maximum"):
+        found = float(smc.log_likelihood(model_with(pieces), Y, method=LAPLACE))
+    assert found == pytest.approx(by_quadrature(pieces), abs=0.1)
+    for known in (
+        lambda x: jnp.maximum(0.8 * x, 0.7 * x),
+        lambda x: 0.8 * nn.leaky_relu(x, 7 / 8),
+        lambda x: jnp.interp(x, np.array([-10.0, 0, 10]), np.array([-7.0, 0, 8])),
+    ):
+        assert smc.log_likelihood(model_with(known), Y, method=LAPLACE) == pytest.approx(
+            found, 1e-3
+        )
+
+
+@pytest.mark.slow
 def test_particles_agree_with_a_grid_on_a_step():
     model = model_with(lambda x: jnp.digitize(x, EDGES) - 1.5)
     found = smc.log_likelihood(model, Y, method=smc.Particles(20_000), key=jax.random.key(0))
