@@ -9,7 +9,10 @@ from smcjax.core.times import is_pandas
 
 _DATED = "datetime64", "datetime", "date", "period", "timedelta64", "timedelta"
 _YEAR_FIRST = re.compile(r"\d{4}([-/]\d\d?([-/]\d\d?([T ]\d.*)?)?|-?[QW]\d\d?)")
-_TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d.*|[ap]m")
+_PART_OF_TIME = re.compile(
+    r"(?i)\d\d?:\d\d.*|[ap]m|(1[89]|20)\d\d|q[1-4]"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+)
 _TIME_NAME = re.compile(
     r"(?i)(?<![a-z])(time|step|frame|period|year|quarter|month|week|day|hour|hr|minute|second)"
 )
@@ -51,27 +54,27 @@ def times_of(index: Any) -> Any:
 def _check_stacking(index: Any, times: Any, title: str) -> None:
     """Look for a level that tells apart the rows that share a time, and that is no time itself.
 
-    It is an error only if it must name series. Numbers beside dates in order may be hours.
+    It is an error only if it must name series. Beside dates in order it may name parts of a day.
     """
     for number, level in enumerate(_levels(index)):
         if level.nunique() < 2 or _tells_time(level) or index.droplevel(number).is_unique:
             continue
-        is_text = level.dtype.kind not in "iuf"
-        if times is None and not (is_text and number == 0):
+        may_name = level.dtype.kind not in "iuf" or any(map(_tells_time, _levels(index)[1:]))
+        if times is None and not (may_name and number == 0):
             continue
         message = (
             f"The index of {title} seems to stack several series, which its level "
             f"{level.name or number!r} tells apart. Write smc.Panel({{name: part.droplevel({number}"
             f").sort_index() for name, part in data.groupby(level={number})}}), {_AS_THEY_STAND}"
         )
-        if times is not None and (is_text or not times.is_monotonic_increasing):
+        if times is not None and not times.is_monotonic_increasing:
             raise ValueError(message)
         warnings.warn(message, stacklevel=2)
 
 
 def _tells_time(level: Any) -> bool:
     is_named_so = _TIME_NAME.search(str(level.name)) or _as_times(level) is not None
-    return bool(is_named_so) or all(_TIME_OF_DAY.fullmatch(str(a)) for a in level.unique())
+    return bool(is_named_so) or all(_PART_OF_TIME.fullmatch(str(a)) for a in level.unique())
 
 
 def _levels(index: Any) -> list[Any]:

@@ -53,10 +53,10 @@ def test_dates_newest_first_in_a_multiindex_are_refused_and_the_remedy_works():
 
 
 @pytest.mark.parametrize("level", [0, 1])
-def test_two_stacked_series_are_refused_and_the_remedy_works(level):
+def test_two_stacked_series_are_noticed_and_the_remedy_works(level):
     data = on(product([["a", "b"], DAYS]))
     data = data.swaplevel().sort_index() if level else data
-    with pytest.raises(ValueError, match="stack several series") as error:
+    with pytest.raises(UserWarning if level else ValueError, match="stack several") as error:
         smc.log_likelihood(LEVEL, data)
     remedy = str(error.value).partition("Write ")[2].partition(", or pass")[0]
     assert [one.tolist() for one in eval(remedy, {"smc": smc, "data": data})] == [
@@ -99,6 +99,8 @@ def test_time_out_of_order_is_refused_wherever_the_data_enter(index):
         product([DAYS, ["AM", "PM"]]),
         product([DAYS, [datetime.time(9), datetime.time(15)]]),
         product([[2020, 2021], ["Jan", "Feb"]]),
+        product([["2020", "2021"], ["Jan", "Feb"]]),
+        product([["2020", "2021"], ["Q1", "Q2"]]),
         arrays([["boom", "bust", "boom"], DAYS]),
         arrays([DAYS[::-1], DAYS]),
     ],
@@ -107,7 +109,15 @@ def test_one_series_under_several_levels_is_taken(index):
     assert as_series(on(index), None).num_steps == len(index)
 
 
-@pytest.mark.parametrize("index", [product([DAYS, [7, 9]]), product([["a", "b"], range(3)])])
+@pytest.mark.parametrize(
+    "index",
+    [
+        product([DAYS, [7, 9]]),
+        product([DAYS, ["open", "close"]]),
+        product([["a", "b"], range(3)]),
+        product([[1, 2], [2020, 2021]], names=["id", "year"]),
+    ],
+)
 def test_what_may_be_stacked_series_warns(index):
     with pytest.warns(UserWarning, match="stack several series"):
         as_series(on(index), None)
