@@ -155,7 +155,7 @@ class Poisson(_Whole, kw_only=False):
 
     def _cdf(self, x: Array) -> Array:
         k = jnp.floor(jnp.maximum(x, 0))
-        return jnp.where(x < 0, 0, incomplete_gamma(k + 1, self.rate, upper=True))
+        return _in_range(x, incomplete_gamma(k + 1, self.rate, upper=True))
 
 
 class NegativeBinomial(_Whole, kw_only=False):
@@ -185,7 +185,11 @@ class NegativeBinomial(_Whole, kw_only=False):
     def _cdf(self, x: Array) -> Array:
         r, k = self.concentration, jnp.floor(jnp.maximum(x, 0))
         q, p = r / (r + self.mean), 1 / (1 + r / self.mean)
-        return jnp.where(x < 0, 0, incomplete_beta(r, k + 1, q, p))
+        return _in_range(x, incomplete_beta(r, k + 1, q, p))
+
+
+def _in_range(x: Array, cdf: Array) -> Array:
+    return jnp.where(x < 0, 0, jnp.where(x == jnp.inf, 1, cdf))
 
 
 class Categorical(_ProbsOrLogits):

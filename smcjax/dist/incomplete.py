@@ -24,9 +24,12 @@ _LARGE = 50  # the least of a and b, from which the expansion is right to 2e-7
 def incomplete_gamma(a: Array, x: Array, upper: bool = False) -> Array:
     """P(a, x), or the `upper` 1 - P(a, x): the limit of a beta variable as b grows."""
     b = jnp.asarray(epsilon() ** -2.5)
-    x = jnp.minimum(x, b)
-    p, q = x / (b + x), b / (b + x)
-    return incomplete_beta(b, a, q, p) if upper else incomplete_beta(a, b, p, q)
+    kept = jnp.clip(x, 1 / b, b)
+    p, q = kept / (b + kept), b / (b + kept)
+    power = jnp.where(x < kept, x * b, 1) ** a  # where p underflows, P ∝ xᵃ
+    if upper:
+        return 1 - power + power * incomplete_beta(b, a, q, p)
+    return power * incomplete_beta(a, b, p, q)
 
 
 @jax.custom_jvp

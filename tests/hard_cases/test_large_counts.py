@@ -125,6 +125,13 @@ def test_students_cdf_equals_scipys_with_many_degrees_of_freedom(float32):
 
 
 @pytest.mark.slow
+def test_a_cdf_is_right_at_the_far_ends(float32):
+    x = np.array([0, 1e-35, 1e-25, 1e-10, 1, np.inf])
+    assert_allclose(jax.jit(dist.Gamma(0.01, 1.0)._cdf)(x), stats.gamma.cdf(x, 0.01), rtol=1e-4)
+    for counts in dist.Poisson(3.0), dist.NegativeBinomial(3.0, 2.0):
+        assert jax.jit(counts._cdf)(np.array([-np.inf, np.inf])).tolist() == [0, 1]
+
+
 def test_the_slope_of_a_poisson_cdf_is_minus_the_mass():
     rate, k = np.array([3.0, 40, 1e4, 1e4]), np.array([2.0, 47, 9999, 10_150])
     slope = jax.jit(jax.grad(lambda rate: dist.Poisson(rate)._cdf(k).sum()))(rate)
