@@ -22,7 +22,7 @@ _LONGEST_STRIDE, _WHOLE_RANGE = 8, 128  # in a constrained coordinate
 _MIDDLE = 4.0  # of a finite range: all but the last fiftieth at each end
 _LIFT = 2.0  # beyond where a coordinate begins to matter
 _BOTH_WAYS = np.array([[1], [-1]], np.int8)
-_SPREAD = 4  # turns, with idle coordinates at -3, -1, 1 and 3
+_SPREAD = 8  # turns, with idle coordinates from -3.5 to 3.5
 
 
 class Probed(NamedTuple):
@@ -30,8 +30,9 @@ class Probed(NamedTuple):
 
     Attributes:
         is_confirmed: both tests agreed with the derivatives.
-        nearby: `(4, P)` if not, moves to where a curved valley might be entered, or zeros. Two
-            take the weak coordinates to where they matter, and two follow the weakest axis.
+        nearby: `(5, P)` if not, moves to where a curved valley might be entered, or zeros. One is
+            the probe's `hint`, two take the weak coordinates to where they matter, and two follow
+            the weakest axis.
     """
 
     is_confirmed: AnyArray
@@ -39,7 +40,7 @@ class Probed(NamedTuple):
 
     @staticmethod
     def blank(size: int) -> "Probed":
-        return Probed(np.False_, np.zeros((4, size)))
+        return Probed(np.False_, np.zeros((5, size)))
 
 
 class Rays(NamedTuple):
@@ -112,6 +113,7 @@ class Probe(NamedTuple):
         number: turn * R + ray.
         near, far: the longest distance without a change, and the shortest with a fall.
         reach: `(R,)` each ray's shortest distance with a finite fall, or 0.
+        hint: the move with the highest rise, of at least a tenth of the resolution, and that rise.
     """
 
     goes_on: Any
@@ -122,6 +124,7 @@ class Probe(NamedTuple):
     near: AnyArray
     far: AnyArray
     reach: AnyArray
+    hint: tuple[AnyArray, AnyArray]
     is_confirmed: Any = np.False_
 
     @staticmethod
@@ -129,13 +132,14 @@ class Probe(NamedTuple):
         xp, is_wanted = namespace(rays.resolution), rays.is_wanted
         zero, reach = xp.zeros(()), xp.zeros(len(is_wanted))
         none, bracket = Best(zero, zero + rays.resolution, model), (zero + 1, zero, zero + np.inf)
-        return Probe(is_wanted.any(), none, rays, is_wanted.argmax(), *bracket, reach)
+        hint = xp.zeros(len(rays.free)), zero + rays.resolution / 10
+        return Probe(is_wanted.any(), none, rays, is_wanted.argmax(), *bracket, reach, hint)
 
     @property
     def move(self) -> AnyArray:
         rays, xp = self.rays, namespace(self.distance)
         turn, ray = divmod(self.number, len(rays.moves))
-        spread = xp.where((turn > 0) & self._is_idle, 2 * turn - _SPREAD - 1 - rays.free, 0)
+        spread = xp.where((turn > 0) & self._is_idle, turn - (_SPREAD + 1) / 2 - rays.free, 0)
         return spread + self.distance * rays.moves[ray]
 
     def after(self, rise: AnyArray, result: PyTree) -> "Probe":
@@ -160,6 +164,7 @@ class Probe(NamedTuple):
         new = self._replace(
             best=where(improves, Best(distance, rise, result), self.best),
             reach=xp.where(is_reach, distance, self.reach),
+            hint=where(rise > self.hint[1], (self.move, rise), self.hint),
             is_confirmed=agrees & (ray == _TESTS - 1),
         )
         later = new._next_number(skips_tests=~agrees)
@@ -185,7 +190,7 @@ class Probe(NamedTuple):
         distances, expected = self.reach[weakest], rays.expected[weakest]
         distances *= (abs(expected) * distances**2 < rays.resolution / 4) * rays.resolution**-0.25
         valley = _shortened(distances[:, None] * rays.moves[weakest], rays.bounded, _LIFT)
-        nearby = xp.concatenate([xp.stack([up, down * (down != up).any()]), valley])
+        nearby = xp.concatenate([xp.stack([self.hint[0], up, down * (down != up).any()]), valley])
         return Probed(self.is_confirmed, xp.where(self.is_confirmed, 0, nearby))
 
     @property

@@ -14,6 +14,7 @@ from jax import Array
 from smcjax.core.checks import check_count
 from smcjax.core.control import on_device
 from smcjax.core.labels import Labels
+from smcjax.core.leaves import is_bounded, named_leaves
 from smcjax.core.model import Model
 from smcjax.core.posterior import presented
 from smcjax.core.transform import entries, entry_names, with_entries
@@ -139,11 +140,21 @@ class Fit:
         jacobian = jax.jacfwd(lambda v: function(with_entries(self.model, v, keep=True)))(values)
         withheld = np.isnan(np.diag(self.covariance))
 
+        covariance, leaves = np.nan_to_num(self.covariance), named_leaves(self.model)
+        is_real = [not is_bounded(a) for a in leaves if a.fitted for _ in range(a.value.size)]
+
         def error(slopes: Array) -> np.ndarray:
-            variance = np.einsum("...i,ij,...j", slopes, np.nan_to_num(self.covariance), slopes)
-            return (
-                np.where(np.any(withheld & (np.asarray(slopes) != 0), -1), np.nan, variance) ** 0.5
-            )
+            variance = np.einsum("...i,ij,...j", slopes, covariance, slopes)
+            is_unknown = np.any(withheld & (np.asarray(slopes) != 0), -1)
+            uncancelled = (np.abs(slopes) @ (is_real * np.sqrt(abs(covariance.diagonal())))) ** 2
+            is_lost = ~is_unknown & (variance < 100 * np.finfo(slopes.dtype).eps * uncancelled)
+            if is_lost.any():
+                warnings.warn(
+                    "This standard error is NaN, since it is lost to rounding between parameters "
+                    "that move together. Subtract its mean from any regressor, and fit again.",
+                    stacklevel=5,
+                )
+            return np.where(is_unknown | is_lost, np.nan, variance) ** 0.5
 
         return jax.tree.map(error, jacobian)
 

@@ -3,6 +3,7 @@
 Each returns the first result unless its own is better. An attempt that is dropped leaves no trace.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -30,7 +31,8 @@ def from_nearby(result: OptimizationResult, again: Again) -> Optimization:
         for shorter in objective.in_coordinates(move * [[1], [0.5], [0.25]]):
             nearby = yield moved, (result.model, objective.held, shorter.astype(move.dtype))
             other = yield from again(result, objective, nearby)
-            if len(other.trace) > len(result.trace) + 1:  # or the likelihood is undefined there
+            is_defined = len(other.trace) > len(result.trace) + 1
+            if is_defined or other.verdict.status is Status.OUT_OF_ITERATIONS:
                 break
         rise, ending = other.value - result.value, other.verdict.status
         is_higher = rise > RESOLUTION + 8 * epsilon() * abs(result.value)
@@ -38,6 +40,8 @@ def from_nearby(result: OptimizationResult, again: Again) -> Optimization:
             is_higher = rise > (-1 if other.verdict.converged else 1) * _SAME_IN_NOISE
         if ending is Status.INTERRUPTED or (is_higher and ending is not Status.STALLED):
             return other
+        if ending is Status.OUT_OF_ITERATIONS and result.verdict.converged:
+            return dataclasses.replace(result, verdict=other.verdict, covariance=None)
     return result
 
 

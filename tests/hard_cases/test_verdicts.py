@@ -82,6 +82,26 @@ def test_a_curved_valley_is_followed_up_from_an_edge(float32):
     assert fit.converged and verdicts.gain(verdicts.NOISY_AR, fit.model, y) < 0.001
 
 
+@pytest.mark.slow
+def test_a_faint_rise_along_a_ridge_is_followed_from_an_edge():
+    """The best straight move gains 0.0005 nats here, and the top is 0.065 higher."""
+    random = np.random.default_rng([11, 2])
+    y = verdicts.NOISY_AR.simulate(random)
+    y[~verdicts.SEEN["every fifth"](random)] = np.nan
+    fit = smc.fit(NoisyAR(sigma=1e-4), y, method=KALMAN)
+    assert fit.converged and verdicts.gain(verdicts.NOISY_AR, fit.model, y) < 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [5, 6])
+def test_a_limit_that_cuts_the_second_attempt_short_leaves_no_verdict(float32, limit):
+    random = np.random.default_rng([1, 1])
+    y = np.where(verdicts.SEEN["a third"](random), verdicts.NOISY_AR.simulate(random), np.nan)
+    fit = smc.fit(NoisyAR(tau=1e-3), y, method=KALMAN, max_iterations=limit)
+    assert fit.status.startswith("out of iterations")
+    assert verdicts.gain(verdicts.NOISY_AR, fit.resume().model, y) < 0.001
+
+
 def test_a_true_edge_is_still_a_boundary(float32):
     y = noisy_ar(0).cumsum()
     y = y - y.mean()
@@ -172,6 +192,10 @@ def test_a_users_regression_on_years_matches_least_squares(precision):
     assert fit.status == "converged"
     assert fit.model.slopes == pytest.approx(weights[1:], abs=errors[1] / 50)
     assert fit.std_errors.slopes == pytest.approx(errors[1:], rel=0.01)
+    with pytest.warns(UserWarning, match="lost to rounding.*Subtract its mean"):
+        assert np.isnan(fit.std_error(lambda m: m.level + m.slopes @ (u.mean(axis=0) + offset)))
+    centred = smc.fit(Line(), y, inputs=u - u.mean(axis=0), method=KALMAN)
+    assert centred.std_error(lambda m: m.level) == pytest.approx(squares**0.5 / 100, rel=0.01)
 
 
 @pytest.mark.parametrize("copy", [1.0, 3.0, 0.1])
