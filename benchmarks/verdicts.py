@@ -181,7 +181,7 @@ CASES = {
         {"method": smc.Kalman(), "optimizer": optax.lbfgs(), "max_iterations": 200},
     ),
     "particle-counts": (COUNTS, {}),
-    "grid-counts": (COUNTS, {"method": smc.Grid(-6, 8, 256)}),
+    "grid-counts": (COUNTS, {"method": smc.Grid(-4, 6, 128)}),
     "arma": (ARMA, {}),
     "trend": (TREND, {}),
     "hmm": (HMM, {}),
@@ -254,7 +254,7 @@ def in_precision(name, precision, *arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", default=CASES)
-    parser.add_argument("--seeds", type=int, nargs="*", default=[10, 11])
+    parser.add_argument("--seeds", type=int, nargs="*", default=[20, 21])
     parser.add_argument("--precision", nargs="*", default=["float32", "float64"])
     parser.add_argument("--verbose", action="store_true")
     options = parser.parse_args()

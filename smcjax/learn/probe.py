@@ -210,8 +210,9 @@ class Probe(NamedTuple):
     def _next_number(self, skips_tests: AnyArray) -> AnyArray:
         """The next that is to be searched, or the end of the last turn."""
         is_wanted, is_idle, xp = self.rays.is_wanted, self._is_idle, namespace(self.distance)
-        lines = xp.concatenate([np.zeros(len(is_idle) + 1, bool), ~is_idle & is_idle.any()])
-        is_again = xp.concatenate([np.zeros(_TESTS, bool), lines, lines])
+        is_felt, others = self._coordinate_reach != 0, np.zeros(len(is_idle) + 1, bool)
+        up, down = ~is_idle & is_idle.any() & (is_felt | ~is_felt[::-1])  # not into a known void
+        is_again = xp.concatenate([np.zeros(_TESTS, bool), others, up, others, down])
         numbers = np.arange((1 + _SPREAD) * len(is_wanted)).reshape(-1, len(is_wanted))
         is_later = numbers > xp.maximum(self.number, skips_tests)
         is_due = is_later & is_wanted & (is_again | (numbers < len(is_wanted)))
