@@ -31,7 +31,7 @@ def check(model: Model, series: Series) -> None:
     if form.is_smooth:
         return
     need = "LaplaceApproximation needs a transition without jumps in the state, and that of"
-    known = series._replace(y=np.zeros(series.num_steps), length=None)
+    known = series._replace(y=jax.tree.map(lambda a: np.zeros(a.shape), series.y), length=None)
     if is_concrete((model, known)) and now(_is_found, model, known):
         raise ValueError(f"{need} {owner} has some. Use method=smc.Particles().")
     if not form.is_continuous:
