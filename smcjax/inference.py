@@ -10,20 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax import simulation
 from smcjax.core.checks import check_count, check_coverage, check_key, check_model, match_series
 from smcjax.core.control import namespace, on_host
 from smcjax.core.inputs import check_rounding, is_read
 from smcjax.core.labels import Labels, labels_of, with_future
-from smcjax.core.leaves import at_step, is_valid, with_symmetric_covariances
+from smcjax.core.leaves import is_valid, with_symmetric_covariances
 from smcjax.core.marginals import Forecast
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.padding import without_last
+from smcjax.core.past import given_past, has_past
 from smcjax.core.posterior import Posterior, Source, presented
 from smcjax.core.program import program
 from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
-from smcjax.core.steps import Step, describe_shapes, signature
-from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, prepend, take
+from smcjax.core.steps import describe_shapes
+from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, take
 from smcjax.particle.engine import Particles
 
 
@@ -46,7 +48,8 @@ def simulate(
         )
     check_coverage(model, num_steps)
     check_rounding(model, Series(None, inputs))
-    return _simulate(model, inputs, check_key(key, "simulate draws random numbers"), num_steps)
+    key = check_key(key, "simulate draws random numbers")
+    return simulation.whole_series(model, inputs, key, num_steps)
 
 
 def log_likelihood(
@@ -161,7 +164,8 @@ def forecast(
     """The distributions of the next `num_steps` states and observations.
 
     A model with inputs needs `future_inputs`, with a row for each of those steps. For a `Panel`
-    they are arranged as its own inputs are.
+    they are arranged as its own inputs are. Beyond one step, a model that keeps a past is
+    forecast by simulation, and so needs a `key` with any method.
     """
     source = prepare(model, y, inputs, key, method)
     num_steps = check_count("num_steps", num_steps)
@@ -169,8 +173,15 @@ def forecast(
     future = _future_inputs(future_inputs, y, source, num_steps)
     labels = _forecast_labels(y, inputs, future_inputs).replace(past=source.series.y)
     source = source.padded()
-    source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
-    found = source.escalating(lambda a: _forecast(a, num_steps), lambda a: a.states.collapsed)
+    run: Callable[[Source], Forecast]
+    if has_past(source.model) and num_steps > 1:
+        reason = "A forecast of several steps feeds simulated observations to the model's past"
+        source = _keeping(source._replace(key=check_key(key, reason)))
+        run = functools.partial(_simulated_forecast, future=future, num_steps=num_steps)
+    else:
+        source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
+        run = functools.partial(_forecast, num_steps=num_steps)
+    found = source.escalating(run, lambda a: a.states.collapsed)
     source.warn_if(found.states.collapsed, start=None)
     return presented(found, labels, time_axis=None)
 
@@ -249,7 +260,7 @@ def _unpadded(posterior: Posterior, given: Series) -> Posterior:
 def _each(source: Source, verb: Callable[..., PyTree]) -> PyTree:
     """`verb(model, series, key)` for one series, or stacked for a stack."""
     _, model, series, key = source
-    model = with_symmetric_covariances(on_host(model))
+    model, verb = with_symmetric_covariances(on_host(model)), given_past(verb)
     if series.is_stack:
         return over_series(functools.partial(verb, model), series, key)
     return verb(model, series, key)
@@ -262,21 +273,6 @@ def _runs_in_stages(source: Source) -> bool:
 
 def _is_blank(a: np.ndarray) -> np.ndarray:
     return np.isnan(a) if is_float(a) else a == -1
-
-
-@program
-def _simulate(model: Model, inputs: PyTree, key: Array, num_steps: int) -> tuple[PyTree, PyTree]:
-    as_state = signature(model, inputs).as_state
-
-    def advance(previous: PyTree, t: Array) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        step = Step(at_step(model, t), t, None, take(inputs, t))
-        state_key, observation_key = jax.random.split(jax.random.fold_in(key, t))
-        x = as_state(step.prior(previous).sample(state_key))
-        return x, (x, step.observation(x).sample(observation_key))
-
-    x, first = advance(None, jnp.asarray(0))
-    _, rest = jax.lax.scan(advance, x, jnp.arange(1, num_steps))
-    return blank_unless(is_valid(model), prepend(first, rest))
 
 
 def total_log_likelihood_of(source: Source) -> Array:
@@ -384,6 +380,15 @@ def _forecast(source: Source, num_steps: int) -> Forecast:
         return jax.tree.map(ahead, whole)
 
     return _each(source, of_series)
+
+
+@program
+def _simulated_forecast(source: Source, future: PyTree, num_steps: int) -> Forecast:
+    method, model, series, key = source
+    count = simulation.num_paths(method, model, series, num_steps)
+    of_series = functools.partial(simulation.forecast, method, num_steps, count, model)
+    found = over_series(of_series, series, key, future)
+    return found if series.is_stack else take(found, 0)
 
 
 def _by_series(future_inputs: Any, y: Any) -> Any:

@@ -13,6 +13,7 @@ from smcjax.core.leaves import at_step, is_valid, named_leaves
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.past import WithPast, describe_past, first_past, has_past, next_past
 from smcjax.core.posterior import Source
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
@@ -42,6 +43,7 @@ class FilterState(Record):
     _belief: PyTree
     _method: Method
     _key: Array | None
+    _past: PyTree = None
     _sums: PyTree = None
     _additive: Callable[[PyTree, PyTree, PyTree, PyTree], PyTree] | None = static(None)
 
@@ -146,8 +148,30 @@ def next_row(model: Model, t: Array, y: Any, inputs: Any) -> Series:
     return match_series(model, as_row(y, inputs))
 
 
-def step_of(model: Model, t: Array, row: Series) -> Step:
-    return Step(at_step(model, t), t, *take(row[:2], 0))
+def step_of(model: Model, state: FilterState, row: Series) -> Step:
+    """The step that comes after `state`."""
+    model, t = at_step(model, state.num_steps), state.num_steps
+    return Step(WithPast.of(model, _past_of(model, state)), t, *take(row[:2], 0))
+
+
+def past_after(model: Model, state: FilterState, row: Series) -> PyTree:
+    """The past that this step leaves, or `None` if the model keeps none."""
+    if not has_past(model):
+        return None
+    model = at_step(model, state.num_steps)
+    return next_past(model, _past_of(model, state), *take(row[:2], 0))
+
+
+def _past_of(model: Model, state: FilterState) -> PyTree:
+    if not has_past(model):
+        return None
+    first = first_past(model)
+    if state._belief is not None and describe_past(state._past) != describe_past(first):
+        raise ValueError(
+            f"{type(model).__name__}'s past is {describe_past(first)}, but this stream has kept "
+            f"{describe_past(state._past)}. Start a new one with smc.filter_init."
+        )
+    return first if state._belief is None else state._past
 
 
 def before_any(method: Method, key: Array | None) -> FilterState:
@@ -198,7 +222,7 @@ def _with_sums(model: Model, state: FilterState, new: FilterState, row: Series) 
     function = state._additive
     if function is None:
         return new
-    step, points = step_of(model, state.num_steps, row), weighted_points(new).points
+    step, points = step_of(model, state, row), weighted_points(new).points
     if state._belief is None:
         shapes = jax.eval_shape(jax.vmap(lambda x: function(x, x, step.y, step.u)), points)
         return new.replace(_sums=jax.tree.map(lambda a: jnp.zeros(a.shape), shapes))
@@ -223,7 +247,7 @@ def weighted_points(state: FilterState) -> WeightedPoints:
 def advance(model: Model, state: FilterState, row: Series) -> FilterState:
     """The sum is compensated (Kahan), since in float32 a long one would stop growing."""
     t, is_sound = state.num_steps, state.first_bad_step < 0
-    belief, term = state._method.stream(state._belief, step_of(model, t, row), state._key)
+    belief, term = state._method.stream(state._belief, step_of(model, state, row), state._key)
     covered = [t < len(leaf.value) for leaf in named_leaves(model) if leaf.per_step]
     term = jnp.where(jnp.stack([is_valid(model), *covered]).all(), term, jnp.nan)
     corrected = term - state._rounding
@@ -238,4 +262,5 @@ def advance(model: Model, state: FilterState, row: Series) -> FilterState:
         first_bad_step=jnp.where(is_sound & ~jnp.isfinite(term), t, state.first_bad_step),
         _rounding=(total - state.log_likelihood) - corrected,
         _belief=belief,
+        _past=past_after(model, state, row),
     )

@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.control import on_host
 from smcjax.core.inputs import check_rounding, with_stand_ins
-from smcjax.core.leaves import as_parameter, check_values, named_leaves
+from smcjax.core.leaves import as_parameter, at_step, check_values, named_leaves
 from smcjax.core.model import Model
+from smcjax.core.past import WithPast, check_past, first_past, has_past, next_past
+from smcjax.core.program import now, program
 from smcjax.core.record import suggest
 from smcjax.core.series import Series, first_index
-from smcjax.core.steps import Signature, describe_shapes, signature
-from smcjax.core.types import PyTree, is_concrete
+from smcjax.core.steps import Signature, Step, describe_shapes, signature, step_signature
+from smcjax.core.tracing import zeros
+from smcjax.core.types import PyTree, is_concrete, sum_leaves, take
 
 
 def check_model(model: Any) -> Model:
@@ -25,6 +29,7 @@ def check_model(model: Any) -> Model:
         raise TypeError(f"model is a class. Pass an instance, such as {model.__name__}().")
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}. Pass an instance of an smc.Model.")
+    check_past(model)
     working = jnp.result_type(float)
 
     def convert(leaf: Any) -> Array:
@@ -79,7 +84,10 @@ def match_series(model: Model, series: Series) -> Series:
         _check_support(values, expected)
         _check_gaps(values, expected, leading=1 + series.is_stack)
     check_rounding(model, series)
-    return with_stand_ins(model, series._replace(y=y))
+    series = with_stand_ins(model, series._replace(y=y))
+    if has_past(model) and is_concrete((model, series)):
+        _check_past_at_gap(model, on_host(series))
+    return series
 
 
 def _match_shapes(y: PyTree, observation: PyTree, leading: int) -> PyTree:
@@ -118,3 +126,38 @@ def _check_gaps(y: PyTree, expected: Signature, leading: int) -> None:
         refused = anywhere(np.isnan, rule.missing) & anywhere(np.isfinite, rule.observed)
         if refused.any():
             raise ValueError(f"y[{first_index(refused)}] is partly missing, and {rule.reason}")
+
+
+def _check_past_at_gap(model: Model, series: Series) -> None:
+    """Raise if the first gap leaves a NaN in the past, which a method then passes on."""
+    leading = 1 + series.is_stack
+    by_step = [np.isnan(a).any(tuple(range(leading, a.ndim))) for a in jax.tree.leaves(series.y)]
+    lengths = series.num_steps if series.length is None else series.length[..., None]
+    is_gap = np.any(by_step, axis=0) & (np.arange(series.num_steps) < lengths)
+    if not is_gap.any():
+        return
+    row = take((series.y, series.inputs), tuple(np.argwhere(is_gap)[0]))
+    for name, is_spoilt in now(_spoilt_by_gap, model, *row).items():
+        if is_spoilt:
+            raise ValueError(
+                f"y[{first_index(is_gap)}] is a gap, whose NaN {type(model).__name__}.update_past "
+                f"passes on to {name}. Say what stands for a missing value, as with "
+                f"y = jnp.where(jnp.isnan(y), 0.0, y) on the first line of update_past."
+            )
+
+
+@program
+def _spoilt_by_gap(model: Model, y: PyTree, u: PyTree) -> dict[str, Array]:
+    model = at_step(model, 0)
+    x, before = zeros(step_signature(model, u).state), first_past(model)
+    after = next_past(model, before, y, u)
+
+    def has_nan(tree: PyTree) -> Array:
+        return sum_leaves(jax.tree.map(jnp.isnan, tree)) > 0
+
+    def fails(name: str, past: PyTree) -> Array:
+        step = Step(WithPast.of(model, past), jnp.asarray(0), None, u)
+        return has_nan(getattr(step, name)(x)._influence(jax.random.key(0)))
+
+    names = "transition", "observation"
+    return {name: has_nan(after) & fails(name, after) & ~fails(name, before) for name in names}

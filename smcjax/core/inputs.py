@@ -12,15 +12,16 @@ from smcjax.core import rounding
 from smcjax.core.influence import AS_INTEGER, IN_ANY_WAY, influenced
 from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
+from smcjax.core.past import WithPast, first_past, has_past, next_past
 from smcjax.core.program import now, program
 from smcjax.core.series import Series, first_index, over_series
-from smcjax.core.steps import Step, signature
+from smcjax.core.steps import Step, signature, step_signature
 from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree, is_concrete, is_float, take
 
 
 def is_read(model: Model, inputs: PyTree, marks: PyTree) -> bool:
-    """Whether any of the model's three methods reads the marked entries of a row of `inputs`."""
+    """Whether any of the model's methods reads the marked entries of a row of `inputs`."""
     first = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), a.dtype), inputs)
     return any(a.any() for a in jax.tree.leaves(now(_readers, _concrete(model), first, marks)))
 
@@ -78,8 +79,12 @@ def _readers(model: Model, inputs: PyTree, marks: PyTree) -> dict[str, PyTree]:
 
 
 def _influences(u: PyTree, model: Model, x: PyTree, key: Array) -> dict[str, PyTree]:
-    step = Step(at_step(model, 0), jnp.asarray(0), None, u)
-    return {
+    model, found = at_step(model, 0), {}
+    if has_past(model):
+        past, y = first_past(model), zeros(step_signature(model, u).observation)
+        model, found = WithPast.of(model, past), {"update_past": next_past(model, past, y, u)}
+    step = Step(model, jnp.asarray(0), None, u)
+    return found | {
         "initial": step.initial()._influence(key),
         "transition": step.transition(x)._influence(key),
         "observation": step.observation(x)._influence(key),
@@ -94,11 +99,14 @@ def _filled(model: Model, series: Series) -> tuple[Series, dict[str, Array]]:
         def at(t: Array, y: PyTree, unknown: PyTree) -> dict[str, Array]:
             found = _readers(model, one.inputs, jax.tree.map(lambda a: a * IN_ANY_WAY, unknown))
             seen = jax.tree.map(lambda a, value: a & ~jnp.isnan(value), found["observation"], y)
-            return {
+            uses = {
                 "initial": _any(found["initial"]) & (t == 0),
                 "transition": _any(found["transition"]) & (t > 0) & one.is_real(t),
                 "observation": _any(seen),
             }
+            if has_past(model):
+                uses["update_past"] = _any(found["update_past"]) & one.is_real(t)
+            return uses
 
         def fill(rows: Array, unknown: Array) -> Array:
             """A value from another step is sure to be one that the model can take."""

@@ -13,25 +13,24 @@ from smcjax.core.leaves import as_parameter, check_values, is_numeric_list, name
 from smcjax.core.record import Record, Role, role_of
 from smcjax.core.types import PyTree, is_concrete
 
+READERS_OF_PAST = {
+    "initial": ("u",),
+    "transition": ("x", "u"),
+    "observation": ("x", "u"),
+    "initial_proposal": ("y", "u"),
+    "proposal": ("x", "y", "u"),
+    "preview": ("y", "inputs"),
+    "look_ahead": ("x", "y", "u"),
+    "log_transition_bound": ("u",),
+    "log_observation_bound": ("y", "u"),
+    "initial_statistics": ("x", "u"),
+    "transition_statistics": ("previous", "x", "u"),
+    "observation_statistics": ("x", "y", "u"),
+}
+"""The methods that may have a parameter `past`, with the arguments that come before it."""
+PAST_PAIR = {"initial_past": "initial_past(self)", "update_past": "update_past(self, past, y, u)"}
 _METHODS = frozenset(
-    {
-        "initial",
-        "transition",
-        "observation",
-        "replace",
-        "default_method",
-        "starting_points",
-        "initial_proposal",
-        "proposal",
-        "preview",
-        "look_ahead",
-        "log_transition_bound",
-        "log_observation_bound",
-        "initial_statistics",
-        "transition_statistics",
-        "observation_statistics",
-        "m_step",
-    }
+    {*READERS_OF_PAST, *PAST_PAIR, "replace", "default_method", "starting_points", "m_step"}
 )
 
 
@@ -40,7 +39,8 @@ class Model(Record):
 
     Each method is written for one state at one step, and returns a distribution. `u` is that
     step's row of `inputs`, or `None`. A subclass is a frozen dataclass with keyword-only fields,
-    and a pytree. `docs/models.md` describes the optional methods.
+    and a pytree. `docs/models.md` describes the optional methods, and `docs/past.md` how to read
+    earlier observations.
     """
 
     def initial(self, u: PyTree) -> Any:

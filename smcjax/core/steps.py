@@ -12,6 +12,7 @@ from jax import Array
 from smcjax.core.distribution import Distribution, GapRule, as_distribution
 from smcjax.core.leaves import at_step, named_leaves, with_leaves
 from smcjax.core.model import Model
+from smcjax.core.past import with_past, with_stand_in
 from smcjax.core.series import Series
 from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.types import PyTree, prepend, select, take
@@ -28,20 +29,25 @@ class Step(NamedTuple):
     @staticmethod
     def of(model: Model, series: Series, t: Array | int) -> "Step":
         y, u = take(jax.tree.map(jnp.asarray, (series.y, series.inputs)), t)
-        return Step(at_step(model, t), jnp.asarray(t), y, u)
+        return Step(at_step(with_past(model, series), t), jnp.asarray(t), y, u)
+
+    @property
+    def _model(self) -> Any:
+        """A step that is made for tracing, and not `of` a series, has no past of its own."""
+        return with_stand_in(self.model, self.t, self.u)
 
     def initial(self) -> Distribution:
-        return as_distribution(self.model.initial(self.u), "initial")
+        return as_distribution(self._model.initial(self.u), "initial")
 
     def transition(self, previous: PyTree) -> Distribution:
-        return as_distribution(self.model.transition(previous, self.u), "transition")
+        return as_distribution(self._model.transition(previous, self.u), "transition")
 
     def prior(self, previous: PyTree) -> Distribution:
         """The transition or, if `previous` is `None`, the initial distribution."""
         return self.initial() if previous is None else self.transition(previous)
 
     def observation(self, x: PyTree) -> Distribution:
-        return as_distribution(self.model.observation(x, self.u), "observation")
+        return as_distribution(self._model.observation(x, self.u), "observation")
 
     def log_initial(self, x: PyTree) -> Array:
         return self.initial().log_prob(x)
@@ -63,6 +69,7 @@ def over_steps(
     function: Callable[..., PyTree], model: Model, series: Series, *rows: PyTree, start: int = 0
 ) -> PyTree:
     """Vectorise `function(step, *row)` over the steps from `start` on."""
+    model = with_past(model, series)
 
     def at(t: Array, y: PyTree, u: PyTree, *row: PyTree) -> PyTree:
         return function(Step(at_step(model, t), t, y, u), *row)

@@ -13,6 +13,7 @@ from jax import Array
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
+from smcjax.core.past import with_past
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_steps
 from smcjax.core.tracing import depends_on
@@ -109,6 +110,7 @@ class Chain(NamedTuple):
 
     @staticmethod
     def of(model: Model, series: Series, states: States) -> "Chain":
+        model = with_past(model, series)
         transition = jax.tree_util.Partial(_transition, model, series, states)
         varies = changes_in_time(lambda step: states.transition(step).log, model, series)
         return Chain(
@@ -160,7 +162,8 @@ class Smoothed(NamedTuple):
 
 
 def changes_in_time(function: Callable[[Step], PyTree], model: Model, series: Series) -> bool:
-    """Whether a function of a step reads its inputs or any per-step field."""
+    """Whether a function of a step reads its inputs, its past or any per-step field."""
+    model = with_past(model, series)
     if series.inputs is None and at_step(model, 0) is model:
         return False
     return depends_on(lambda t: function(Step.of(model, series, t)), jnp.zeros((), int))
