@@ -13,6 +13,7 @@ from smcjax import dist
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import at_step
 from smcjax.core.model import Model
+from smcjax.core.past import with_past
 from smcjax.core.program import program
 from smcjax.core.series import Series
 from smcjax.core.smoothness import SMOOTH, has_derivatives, is_made_of
@@ -115,6 +116,7 @@ def step_structure(step: Step) -> Structure:
 @program
 def as_system(model: Model, series: Series) -> System:
     """The arrays of a linear model. Those that do not change with time are computed once."""
+    model = with_past(model, series)
     found, t = structure(model, series), jnp.arange(series.num_steps)
     first = take(series.inputs, 0)
 

@@ -13,6 +13,7 @@ from jax import Array
 from smcjax.core.leaves import is_valid
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.past import given_past
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series, over_series
@@ -57,12 +58,12 @@ class Objective(Record):
         """The method's `member(model, series, key)`, stacked if the series are."""
         if self.series.is_stack:
             return self.compiled(member, model, key)
-        return getattr(self.method, member)(model, self.series, key)
+        return self._member(member)(model, self.series, key)
 
     @program
     def compiled(self, member: str, model: Model, key: Array | None, *rows: PyTree) -> PyTree:
         """As `each`, in one program, and with each series' own `rows` as further arguments."""
-        function = functools.partial(getattr(self.method, member), model)
+        function = functools.partial(self._member(member), model)
         if self.series.is_stack:
             return over_series(function, self.series, key, *rows)
         return function(self.series, key, *rows)
@@ -71,11 +72,14 @@ class Objective(Record):
         """The method's `member(model, series, *rows)`, with `rows` stacked as the series are."""
         if self.series.is_stack:
             return self._over_stack(member, model, *rows)
-        return getattr(self.method, member)(model, self.series, *rows)
+        return self._member(member)(model, self.series, *rows)
 
     @program
     def _over_stack(self, member: str, model: Model, *rows: PyTree) -> PyTree:
-        return jax.vmap(functools.partial(getattr(self.method, member), model))(self.series, *rows)
+        return jax.vmap(functools.partial(self._member(member), model))(self.series, *rows)
+
+    def _member(self, name: str) -> Callable[..., PyTree]:
+        return given_past(getattr(self.method, name))
 
     def prior(self, model: Model) -> Any:
         return 0.0 if self.log_prior is None else _total(self.replace(series=None), model)

@@ -13,6 +13,7 @@ Gaussian filter, from the filter's own derivative. With step sizes γ that fall 
 The estimate is an average of the iterates, with weights that grow in proportion to time.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from smcjax.core.linalg import matmul
 from smcjax.core.marginals import WeightedPoints, weighted_sum
 from smcjax.core.method import OWN_STATISTICS, Method, Statistics
 from smcjax.core.model import Model
+from smcjax.core.past import has_past
 from smcjax.core.program import program
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series, as_row
@@ -62,6 +64,7 @@ class OnlineState(Record):
     _anchor: Model
     _free: Array
     _slopes: PyTree
+    _past_slopes: list[Array]
     _sums: PyTree
     _initial: PyTree
     _information: Array
@@ -87,6 +90,12 @@ class OnlineState(Record):
     def _at(self, free: Array) -> Any:
         solved = {a.name: a.value for a in named_leaves(self.latest) if a.name in self._solved}
         return with_named(self._transform.rebuild(free), solved)
+
+    def _near(self, free: Array) -> tuple[Model, FilterState]:
+        """The model there, and the filter with the past that it would have, to first order."""
+        pairs = zip(_floats(self.filter._past), self._past_slopes, strict=True)
+        floats = [a + jnp.sum(slopes * (free - self._free), axis=-1) for a, slopes in pairs]
+        return self._at(free), self.filter.replace(_past=_with_floats(self.filter._past, floats))
 
 
 def online_init(
@@ -123,8 +132,8 @@ def online_step(state: OnlineState, y: Any, *, inputs: Any = None) -> OnlineStat
 @program
 def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | None) -> OnlineState:
     method, row, held = objective.method, objective.series, objective.held
-    filter = streams.advance(model, streams.before_any(method, key), row)
-    step = streams.step_of(model, jnp.asarray(0), row)
+    before = streams.before_any(method, key)
+    filter, step = streams.advance(model, before, row), streams.step_of(model, before, row)
     if method.is_random:
         streams.weighted_points(filter)
     sums, initial, solved = None, None, ()
@@ -158,6 +167,7 @@ def _init(optimizer: Optimizer, objective: Objective, model: Any, key: Array | N
         _anchor=model,
         _free=free,
         _slopes=slopes,
+        _past_slopes=_past_slopes(lambda free: (transform.rebuild(free), before), model, free, row),
         _sums=sums,
         _initial=initial,
         _information=jnp.zeros(2 * free.shape),
@@ -176,6 +186,7 @@ def _step(state: OnlineState, row: Series) -> OnlineState:
         new, score, complete = _smooth_forwards(state, row, step_size)
     else:
         new, score = _differentiate(state, row)
+    new = new.replace(_past_slopes=_past_slopes(state._near, state.latest, state._free, row))
 
     # The average in use leaves out this step's score, since using it would bias the move.
     square = complete if isinstance(optimizer, EM) else jnp.outer(score, score)
@@ -235,12 +246,12 @@ def _smooth_forwards(
     state: OnlineState, row: Series, step_size: Array
 ) -> tuple[OnlineState, Array, Array]:
     """Each point carries its path's summed gradients, less their mean, and averaged statistics."""
-    t, old = state.filter.num_steps, state.filter
-    new, step = streams.advance(state.latest, old, row), streams.step_of(state.latest, t, row)
+    old = state.filter
+    new, step = streams.advance(state.latest, old, row), streams.step_of(state.latest, old, row)
 
     def extend(values: PyTree, previous: PyTree, x: PyTree) -> PyTree:
         def log_densities(free: Array) -> Array:
-            step = streams.step_of(state._at(free), t, row)
+            step = streams.step_of(*state._near(free), row)
             return jnp.stack([step.log_transition(previous, x), step.log_observation(x)])
 
         slopes, sums = values
@@ -262,10 +273,8 @@ def _differentiate(state: OnlineState, row: Series) -> tuple[OnlineState, Array]
     old = state.filter
 
     def advance(free: Array, floats: list[Array]) -> tuple[list[Array], Array]:
-        given = iter(floats)
-        belief = jax.tree.map(lambda a: next(given) if is_float(a) else a, old._belief)
-        step = streams.step_of(state._at(free), old.num_steps, row)
-        belief, term = old._method.stream(belief, step, None)
+        step = streams.step_of(*state._near(free), row)
+        belief, term = old._method.stream(_with_floats(old._belief, floats), step, None)
         return _floats(belief), term
 
     slopes, score = jax.vmap(
@@ -274,12 +283,26 @@ def _differentiate(state: OnlineState, row: Series) -> tuple[OnlineState, Array]
     return state.replace(filter=streams.advance(state.latest, old, row), _slopes=slopes), score
 
 
+def _past_slopes(
+    near: Callable[[Array], tuple[Model, FilterState]], model: Model, free: Array, row: Series
+) -> list[Array]:
+    """Of the past after this step, with the coordinates on a last axis."""
+    if not has_past(model):
+        return []
+    return jax.jacfwd(lambda free: _floats(streams.past_after(*near(free), row)))(free)
+
+
 def _statistics(step: Any, previous: PyTree, x: PyTree) -> PyTree:
     return OWN_STATISTICS.transition(step, previous, x), OWN_STATISTICS.observation(step, x)
 
 
 def _floats(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
+
+
+def _with_floats(tree: PyTree, floats: list[Array]) -> PyTree:
+    given = iter(floats)
+    return jax.tree.map(lambda a: next(given) if is_float(a) else a, tree)
 
 
 def _solve(information: Array, score: Array) -> Array:

@@ -16,6 +16,7 @@ from jax.scipy.special import logsumexp
 
 from smcjax.core.leaves import named_leaves
 from smcjax.core.model import Model
+from smcjax.core.past import is_past
 from smcjax.core.series import Series
 from smcjax.particle import score
 
@@ -51,7 +52,7 @@ def _moving(method: Any, model: Model, series: Series, changes: list[Any]) -> li
     leaves, edges = named_leaves(model), score.moving_edges(method, model, series)
     names = [leaf.name for leaf in leaves] + ["y"] * len(jax.tree.leaves(series.y))
     names += ["inputs"] * (len(changes) - len(names))
-    constants = {leaf.name for leaf in leaves if not leaf.fitted} & edges
+    constants = {leaf.name for leaf in leaves if not (leaf.fitted or is_past(leaf))} & edges
     moving = [
         number
         for number, change in enumerate(changes)

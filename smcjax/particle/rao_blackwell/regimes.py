@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax.core.model import Model
+from smcjax.core.past import with_past
 from smcjax.core.record import param
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
@@ -54,6 +55,7 @@ class Given(Model):
 @by_shape
 def obstacle(model: Model, series: Series) -> str | None:
     """Why the model is not of this kind, if it is not."""
+    model = with_past(model, series)
     parts = Parts.switching(Step.of(model, series, 0))
     if parts.partition.obstacle:
         return parts.partition.obstacle
