@@ -1,12 +1,18 @@
 """Ready-made models."""
 
 from smcjax.models.arma import AR, ARMA, ARMAX, RegressionWithARMAErrors
-from smcjax.models.latent_ar import PoissonAR, StochasticVolatility
+from smcjax.models.latent_ar import (
+    PoissonAR,
+    StochasticVolatility,
+    StochasticVolatilityWithLeverage,
+    StochasticVolatilityWithTErrors,
+)
 from smcjax.models.least_squares import RecursiveLeastSquares
 from smcjax.models.linear_sde import LinearSDE
 from smcjax.models.nonlinear import NonlinearGrowth, NonlinearSDE, RangeLocalization, ThetaLogistic
 from smcjax.models.structural import ConstantVelocity, LocalLevel, LocalLinearTrend
 from smcjax.models.switching import SwitchingLinearGaussian
+from smcjax.models.switching_ar import MarkovSwitchingAR
 
 __all__ = [
     "AR",
@@ -16,6 +22,7 @@ __all__ = [
     "LinearSDE",
     "LocalLevel",
     "LocalLinearTrend",
+    "MarkovSwitchingAR",
     "NonlinearGrowth",
     "NonlinearSDE",
     "PoissonAR",
@@ -23,6 +30,8 @@ __all__ = [
     "RecursiveLeastSquares",
     "RegressionWithARMAErrors",
     "StochasticVolatility",
+    "StochasticVolatilityWithLeverage",
+    "StochasticVolatilityWithTErrors",
     "SwitchingLinearGaussian",
     "ThetaLogistic",
 ]

@@ -23,6 +23,7 @@ from smcjax.models.regressors import regression
 
 _SHARES = 0.03, 0.07, 0.15, 0.3, 0.6, 0.9  # of the variance, that the state may explain
 _SLOWEST, _REACH = 0.05, 12  # a weak, slow state shows only over many lags
+_DF, _UNCUT = 10.0, 0.98
 _LEAST_VARIANCE = 0.25  # towards 0 the likelihood is flat, so a start keeps away
 
 
@@ -39,9 +40,10 @@ class _LatentAR(SelfStarting):
 
     def _is_unset(self, held: Container[str]) -> bool:
         """Whether the free parameters are at their defaults, in a model with these equations."""
-        methods = self.initial, self.transition, self.observation
+        methods, others = (self.initial, self.transition, self.observation), {"df": _DF}
         return all(method.__module__ == __name__ for method in methods) and all(
-            a.name in held or np.all(np.asarray(a.value) == getattr(_LatentAR, a.name, 0))
+            a.name in held
+            or np.all(np.asarray(a.value) == getattr(_LatentAR, a.name, others.get(a.name, 0)))
             for a in named_leaves(self)
         )
 
@@ -81,6 +83,50 @@ class StochasticVolatility(_LatentAR):
         kurtosis = np.nanmean((squares / mean) ** 2, axis=(0, 1))
         variance = np.maximum(np.log(kurtosis / 3), _LEAST_VARIANCE)
         return [self._matched(np.log(mean), variance, (squares / mean) ** 0.25, held)]
+
+
+class StochasticVolatilityWithLeverage(StochasticVolatility):
+    """Each return's shock, y[t] exp(-x[t] / 2), has the correlation `rho` with the next ε[t + 1].
+
+    A missing return's shock is integrated out. The shocks have variance 1, which identifies `mu`,
+    and `rho` is identified only while `sigma` is above 0.
+    """
+
+    rho: Parameter = param(0.0, interval(-1, 1))
+
+    def initial_past(self) -> Array:
+        return jnp.zeros(jnp.broadcast_shapes(self.mu.shape, self.phi.shape, self.sigma.shape))
+
+    def update_past(self, past: Array, y: Array, u: PyTree) -> Array:
+        return y
+
+    def transition(self, x: Array, u: PyTree, past: Array) -> dist.Normal:  # type: ignore[override]
+        rho, shock = jnp.where(jnp.isnan(past), 0, self.rho), jnp.nan_to_num(past) * jnp.exp(-x / 2)
+        mean = self.mu + self.phi * (x - self.mu) + self.sigma * rho * shock
+        return dist.Normal(mean, self.sigma * jnp.sqrt(1 - rho**2))
+
+
+class StochasticVolatilityWithTErrors(StochasticVolatility):
+    """y[t] = exp(x[t] / 2) e[t], where e[t] has Student's t distribution with `df` degrees.
+
+    The errors have scale 1, which identifies `mu`, and so the variance df / (df - 2). Heavy tails
+    are told from changes of volatility by the persistence of those, so `phi` must not be near 0.
+    """
+
+    df: Parameter = param(_DF, positive)
+
+    def observation(self, x: Array, u: PyTree) -> dist.StudentT:  # type: ignore[override]
+        return dist.StudentT(self.df, 0.0, jnp.exp(x / 2))
+
+    def _starting_values(
+        self, y: np.ndarray, inputs: PyTree, held: Container[str]
+    ) -> list[dict[str, Any]]:
+        """Heavy tails may have no moments, so the largest returns are first cut down."""
+        sizes = np.where(y != 0, abs(y), np.nan)
+        if np.isnan(sizes).all(axis=(0, 1)).any():
+            return super()._starting_values(y, inputs, held)
+        reach = np.nanquantile(sizes, _UNCUT, axis=(0, 1))
+        return super()._starting_values(np.clip(y, -reach, reach), inputs, held)
 
 
 class PoissonAR(_LatentAR):

@@ -68,6 +68,9 @@ BUILT_IN = [
     models.StochasticVolatility(phi=0.123456789),
     models.SwitchingLinearGaussian(transition_probs=STAY, **LINEAR),
     models.ThetaLogistic(),
+    models.MarkovSwitchingAR(num_regimes=3, order=2),
+    models.StochasticVolatilityWithLeverage(rho=-0.4),
+    models.StochasticVolatilityWithTErrors(df=5.0),
     Calcium(step=0.1, max_spikes=2, rise=0.05),
 ]
 
