@@ -144,6 +144,7 @@ def part(x):
     return x["x"] if isinstance(x, dict) else x
 
 
+@slow
 @pytest.mark.parametrize(("model", "method", "tolerance"), ENGINES)
 def test_every_verb_sees_the_past(model, method, tolerance):
     given, expected = {"inputs": U, "key": KEY, "method": method}, by_hand()
@@ -198,6 +199,7 @@ def test_a_forecast_feeds_back_the_observations_that_it_draws(model, method, tol
         assert_allclose(own.observations.quantile(0.9), np.quantile(ys, 0.9, 1), atol=2 * error)
 
 
+@slow
 def test_a_forecast_of_one_step_is_exact_and_a_longer_one_needs_a_key():
     found = smc.forecast(Feedback(), Y[:-1], 1, inputs=U[:-1], future_inputs=U[-1:]).observations
     assert_allclose(found.mean, by_hand()["predicted"][-1:])
@@ -349,8 +351,10 @@ def garch(theta, y=OIL):
     return total
 
 
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=slow)])
 def test_garch_has_the_likelihood_and_score_of_its_recursion(precision):
-    value, gradient = jax.value_and_grad(smc.log_likelihood)(GARCH(), OIL)
+    with jax.enable_x64(precision == "float64"):
+        value, gradient = jax.value_and_grad(smc.log_likelihood)(GARCH(), OIL)
     rtol = 1e-6 if precision == "float64" else 1e-3
     assert_allclose(value, garch(values(GARCH())), rtol=rtol / 100)
     assert_allclose(values(gradient), slopes(garch, values(GARCH()).astype(float)), rtol=rtol)
