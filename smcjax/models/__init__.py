@@ -1,6 +1,7 @@
 """Ready-made models."""
 
 from smcjax.models.arma import AR, ARMA, ARMAX, RegressionWithARMAErrors
+from smcjax.models.factors import DynamicFactor, PoissonLDS
 from smcjax.models.latent_ar import (
     PoissonAR,
     StochasticVolatility,
@@ -10,6 +11,7 @@ from smcjax.models.latent_ar import (
 from smcjax.models.least_squares import RecursiveLeastSquares
 from smcjax.models.linear_sde import LinearSDE
 from smcjax.models.nonlinear import NonlinearGrowth, NonlinearSDE, RangeLocalization, ThetaLogistic
+from smcjax.models.sarimax import SARIMAX
 from smcjax.models.structural import ConstantVelocity, LocalLevel, LocalLinearTrend
 from smcjax.models.switching import SwitchingLinearGaussian
 from smcjax.models.switching_ar import MarkovSwitchingAR
@@ -18,7 +20,9 @@ __all__ = [
     "AR",
     "ARMA",
     "ARMAX",
+    "SARIMAX",
     "ConstantVelocity",
+    "DynamicFactor",
     "LinearSDE",
     "LocalLevel",
     "LocalLinearTrend",
@@ -26,6 +30,7 @@ __all__ = [
     "NonlinearGrowth",
     "NonlinearSDE",
     "PoissonAR",
+    "PoissonLDS",
     "RangeLocalization",
     "RecursiveLeastSquares",
     "RegressionWithARMAErrors",

@@ -69,7 +69,7 @@ class AR(SelfStarting):
         p, q = len(self.ar), len(self.ma) if hasattr(self, "ma") else 0
         starts = [
             plain | {"ar": ar, "noise_var": noise_var} | ({"ma": ma} if q else {})
-            for ar, ma, noise_var in _estimates(z, p, q)
+            for ar, ma, noise_var in rough_estimates(z, p, q)
         ]
         if q or np.asarray(self.ar).any() or not starts:
             starts.append(plain | {"noise_var": variance})
@@ -128,7 +128,7 @@ class RegressionWithARMAErrors(ARMA):
         return regression(self, self.coefficients, u)
 
 
-def _estimates(z: np.ndarray, p: int, q: int) -> list[_Estimate]:
+def rough_estimates(z: np.ndarray, p: int, q: int) -> list[_Estimate]:
     """Regression needs unbroken runs. Where those are few, the lags that occur also give starts."""
     seen = ~np.isnan(z)
     is_whole = seen & _lagged(seen, max(p, q), before=True).all(axis=-1)

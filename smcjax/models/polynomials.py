@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.constraints import Constraint, Coordinates, interval
+from smcjax.core.linalg import solve_lower
 from smcjax.core.types import is_concrete
 
 _CORRELATION = interval(-1, 1)
@@ -31,6 +32,30 @@ def from_partial(partial: Array) -> Array:
     for last in partial:
         coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
     return coefficients
+
+
+def product(short: Any, seasonal: Any, period: int, xp: ModuleType) -> Any:
+    """The coefficients of (1 + Σ short[i] Lⁱ) (1 + Σ seasonal[j] Lʲˢ), beginning with the 1."""
+    first, count = xp.append(1.0, short), len(seasonal)
+    terms = enumerate([1, *seasonal])
+    return sum(c * xp.pad(first, (j * period, (count - j) * period)) for j, c in terms)
+
+
+def quotient(numerator: Array, denominator: Array, count: int) -> Array:
+    """The first coefficients of the power series: the response to an impulse."""
+    numerator, denominator = (jnp.pad(a, (0, count))[:count] for a in (numerator, denominator))
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    return solve_lower(jnp.tril(denominator[abs(lags)]), numerator)
+
+
+def companion(blocks: Any, xp: ModuleType) -> Any:
+    """The matrix that moves (z[t - 1], ..., z[t - p]) on, for `(p, K, K)` coefficients."""
+    order, size, _ = blocks.shape
+    return xp.vstack([xp.hstack(list(blocks)), np.eye((order - 1) * size, order * size)])
+
+
+def spectral_radius(blocks: np.ndarray) -> float:
+    return np.abs(np.linalg.eigvals(companion(blocks, np))).max()
 
 
 def is_stable(coefficients: Any, xp: ModuleType) -> Any:
