@@ -63,7 +63,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--joint", action="store_true", help="take the columns as one series with several channels")
     add("--input", **_repeated("NAME"), help="a column that drives the model")
     add = parser.add_argument_group("the model").add_argument
-    add("--order", type=_order, metavar="P,Q", help="of arma and armax (default: 1,1)")
+    add("--order", type=_orders, metavar="P,Q", help="of arma and armax (1,1); of sarimax (1,1,1)")
+    add("--seasonal", type=_orders, metavar="P,D,Q,S", help="of sarimax: orders, then the period")
     add("--states", type=_whole(1, 1000), metavar="K", help="of hmm (default: 2)")
     add("--emissions", choices=EMISSIONS, help="of hmm (default: normal)")
     add("--start", **_repeated("NAME=VALUE"), help="a starting value: phi=0.9 or ar=0.5,0.2")
@@ -138,9 +139,7 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 29.97")
 
 
-def _order(text: str) -> tuple[int, ...]:
-    if text.count(",") != 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not two orders, such as 2,1 or 1,0")
+def _orders(text: str) -> tuple[int, ...]:
     return tuple(map(_whole(0, 200), text.split(",")))
 
 

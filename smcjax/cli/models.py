@@ -22,6 +22,7 @@ READY_MADE = {
     "local-level": (),
     "arma": ("input", "order"),
     "armax": ("input", "order"),
+    "sarimax": ("input", "order", "seasonal"),
     "hmm": ("states", "emissions", "joint"),
 }
 _FOR_OWN = "input", "joint"
@@ -55,6 +56,14 @@ def check_flags(options: Namespace) -> None:
         if getattr(options, flag) and flag not in flags_of(options.model):
             takers = " or ".join(name for name, flags in READY_MADE.items() if flag in flags)
             raise ValueError(f"{options.model} takes no --{flag}. Leave it out, or use {takers}.")
+    if options.model != "sarimax" and options.order and len(options.order) != 2:
+        raise ValueError(
+            f"{options.model} takes two orders, such as --order 2,1. For differences, use sarimax."
+        )
+    if options.model == "sarimax" and options.order and len(options.order) != 3:
+        raise ValueError("sarimax takes three orders, such as --order 0,1,1.")
+    if options.seasonal and len(options.seasonal) != 4:
+        raise ValueError("--seasonal takes three orders and a period, such as 0,1,1,12.")
 
 
 def starting_models(
@@ -75,6 +84,9 @@ def _ready_made(options: Namespace, inputs: np.ndarray | None) -> Model:
         return models.PoissonAR(coefficients=weights)
     if options.model == "local-level":
         return models.LocalLevel()
+    if options.model == "sarimax":
+        order, seasonal = options.order or (1, 1, 1), options.seasonal or (0, 0, 0, 0)
+        return models.SARIMAX(order=order, seasonal_order=seasonal, coefficients=weights)
     ar, ma = map(np.zeros, options.order or (1, 1))
     if weights is not None:
         kind = models.ARMAX if options.model == "armax" else models.RegressionWithARMAErrors

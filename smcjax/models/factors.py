@@ -26,7 +26,7 @@ from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.gaussian.stability import stationary
 from smcjax.gaussian.system import Affine
 from smcjax.learn.starts import SelfStarting
-from smcjax.models.factor_moments import autocovariances, match_factors
+from smcjax.models.factor_moments import autocovariances, match_counts, match_factors
 from smcjax.models.polynomials import companion, spectral_radius
 from smcjax.models.shapes import fill_in
 
@@ -88,7 +88,7 @@ class _Factors(SelfStarting):
                 "fixed='loadings'."
             )
         defaults = self._defaults()
-        given = {a for a in matched if a in held or np.any(getattr(self, a) != defaults[a])}
+        given = {a for a in matched if a in held or not np.array_equal(vars(self)[a], defaults[a])}
         given |= {dynamics} if "loadings" in given else set()
         return {name: value for name, value in matched.items() if name not in given}
 
@@ -156,7 +156,7 @@ class DynamicFactor(_Factors):
         _check_channels(np.fmax.reduce(y, (0, 1)) > np.fmin.reduce(y, (0, 1)), "never changes")
         mean = np.asarray(self.mean) if "mean" in held else np.nanmean(y, axis=(0, 1))
         covs = autocovariances(y - mean, self.order)
-        loadings, ar, error_var = match_factors(covs, self.num_factors)
+        loadings, ar, error_var, _ = match_factors(covs, self.num_factors)
         matched = {"mean": mean, "loadings": loadings, "ar": ar, "error_var": error_var}
         return [self._where_unset(matched, "ar", held)]
 
@@ -193,23 +193,11 @@ class PoissonLDS(_Factors):
     def _starting_values(
         self, y: np.ndarray, inputs: PyTree, held: Container[str]
     ) -> list[dict[str, Any]]:
-        """Two counts with the means m and n, whose log-rates have the covariance c, have the
-        covariance m n (exp(c) - 1). A count's variance has m more."""
         y = y.reshape(*y.shape[:2], -1)
         _check_channels(np.nansum(y, axis=(0, 1)) > 0, "has no counts")
-        mean = np.nanmean(y, axis=(0, 1))
-        relative = autocovariances(y / mean - 1, 1)
-        relative[0] -= np.diag(1 / mean)
-        covs = np.log1p(np.maximum(relative, _LEAST_RELATIVE_COV))
-        variance = np.maximum(covs[0].diagonal(), 0)
-        np.fill_diagonal(covs[0], variance + 1 / mean)
-        loadings, ar, _ = match_factors(covs, self.num_factors)
-        offset = np.log(mean) - variance / 2
+        loadings, ar, offset = match_counts(y, self.num_factors)
         matched = {"loadings": loadings, "offset": offset, "transition_matrix": ar[0]}
         return [self._where_unset(matched, "transition_matrix", held)]
-
-
-_LEAST_RELATIVE_COV = -0.8  # rare counts may never coincide, and -1 has no logarithm
 
 
 def _check_channels(is_usable: np.ndarray, fault: str) -> None:

@@ -21,9 +21,10 @@ from jax import Array
 from smcjax import dist
 from smcjax.core.checks import check_count
 from smcjax.core.constraints import covariance
+from smcjax.core.leaves import named_leaves
 from smcjax.core.linalg import matmul
 from smcjax.core.record import param, static
-from smcjax.core.types import Parameter, PyTree
+from smcjax.core.types import Parameter, PyTree, epsilon
 from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.stability import stationary
 from smcjax.gaussian.system import Affine
@@ -99,16 +100,15 @@ class SARIMAX(SelfStarting):
             lambda so_far, span: product(so_far[1:], [-1], span, np), self._spans, np.ones(1)
         )
         size = max(k + len(ar) - 1, len(ma), k + 1)
-        response, rows = quotient(ma, ar, size), np.eye(size)
         matrix, summed = np.eye(size, k=1), np.eye(size)
         for i in range(k):
             summed[i] -= differences[i:0:-1] @ summed[:i]
             matrix[k - 1, i] = -differences[k - i]
-        loading = STATE_SCALE * matmul(jnp.asarray(summed), response)
+        loading = STATE_SCALE * matmul(jnp.asarray(summed), quotient(ma, ar, size))
         drift = 0.0 if self.drift is None else STATE_SCALE * self.drift
         return Affine(
-            matrix - jnp.outer(rows[-1], jnp.pad(ar[:0:-1], (size + 1 - len(ar), 0))),
-            drift * jnp.asarray(rows[k - 1]),
+            jnp.vstack([matrix[:-1], -jnp.pad(ar[:0:-1], (size + 1 - len(ar), 0))]),
+            drift * jnp.asarray(np.eye(size)[k - 1]),
             self.noise_var * jnp.outer(loading, loading),
         )
 
@@ -117,23 +117,19 @@ class SARIMAX(SelfStarting):
     ) -> list[dict[str, Any]]:
         """Regression estimates from the differences, and then white noise or any values given."""
         (p, _, q), (big_p, _, big_q, period) = self.order, self.seasonal_order
-        y, inputs = y.reshape(y.shape[:2]), None if self.coefficients is None else inputs
-        w = _differenced(y, self._spans)
-        has_runs = 4 * np.isfinite(w).sum() > np.isfinite(y).sum()
-        w = w if has_runs else _differenced(_bridged(y), self._spans)
-        if np.isnan(w).all():
-            return [{}]
+        table = y.reshape(*y.shape[:2], 1)
         if inputs is not None:
-            inputs = np.asarray(inputs, float).reshape(*y.shape, -1)
-            if not has_runs:
-                columns = np.where(np.isnan(y), np.nan, np.moveaxis(inputs, 2, 0))
-                inputs = np.dstack([_bridged(column) for column in columns])
-            inputs = _differenced(inputs, self._spans)
+            table = np.dstack([table, np.reshape(inputs, (*y.shape[:2], -1))])
+        if self._spans:
+            self._check_differences(table, held)
+        w = _differenced(table, self._spans)
+        has_runs = 4 * np.isfinite(w[..., 0]).sum() > np.isfinite(y).sum()
+        w = w if has_runs else _differenced(_bridged(table), self._spans)
         name = "drift" if self._spans else "mean"
         given = getattr(self, name)
         known = 0.0 if given is None else float(given) if name in held else None
-        level, weights, z = least_squares(w, inputs, known)
-        plain = {name: level} if known is None else {}
+        level, weights, z = least_squares(w[..., 0], w[..., 1:], known)
+        plain: dict[str, Any] = {name: level} if known is None else {}
         plain |= {} if inputs is None else {"coefficients": weights}
         if not (variance := np.nanmean(z**2)) > 0:
             return [plain]
@@ -150,6 +146,23 @@ class SARIMAX(SelfStarting):
         ]
         is_given = np.any(np.asarray(self.ar)) or np.any(np.asarray(self.seasonal_ar))
         return starts + [white] * bool(q or big_q or is_given or not starts)
+
+    def _check_differences(self, table: np.ndarray, held: Container[str]) -> None:
+        """Raise if they leave too little of y, the first column, or nothing of an input."""
+        k, counts = sum(self._spans), np.isfinite(table[..., 0]).sum(axis=1)
+        size = sum(leaf.value.size for leaf in named_leaves(self) if leaf.name not in held)
+        if np.maximum(counts - k, 0).sum() < max(size, 1):
+            raise ValueError(
+                f"y has {counts.max()} values, and the differences use up {k}, which leaves too "
+                f"few for {size} parameters. Give a longer series, or lower the orders."
+            )
+        whole, left = (abs(a).max(axis=(0, 1)) for a in (table, _differenced(table, self._spans)))
+        is_removed = (left < epsilon() ** 0.75 * whole)[1:]
+        if is_removed.any() and "coefficients" not in held:
+            raise ValueError(
+                f"The differences remove column {np.argmax(is_removed)} of inputs, as they do a "
+                f"constant, so its coefficient has no effect. Leave that column out."
+            )
 
     def _normalize(self) -> None:
         values = vars(self)
@@ -197,12 +210,12 @@ def _differenced(values: np.ndarray, spans: list[int]) -> np.ndarray:
     return values
 
 
-def _bridged(y: np.ndarray) -> np.ndarray:
-    """With straight lines across the gaps, which still show the scale of the differences."""
-    t, bridged = np.arange(y.shape[1]), y.copy()
-    for row in bridged:
-        if (seen := ~np.isnan(row)).any():
-            row[:] = np.interp(t, t[seen], row[seen], left=np.nan, right=np.nan)
+def _bridged(table: np.ndarray) -> np.ndarray:
+    """With straight lines across the gaps of y, which still show the scale of the differences."""
+    t, bridged = np.arange(table.shape[1]), table.copy()
+    for columns in bridged.swapaxes(1, 2):
+        if (seen := ~np.isnan(columns[0])).any():
+            columns[:] = [np.interp(t, t[seen], a[seen], np.nan, np.nan) for a in columns]
     return bridged
 
 

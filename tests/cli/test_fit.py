@@ -147,6 +147,19 @@ def test_trailing_rows_give_the_inputs_of_a_forecast(command, no_figure):
     assert len(result.table("states")["time"]) == 43
 
 
+@pytest.mark.slow
+def test_a_seasonal_random_walk_fills_its_gap_and_forecasts_with_its_drift(command):
+    y = np.random.default_rng(0).normal(1, size=(10, 2)).cumsum(axis=0).ravel()
+    y[9] = np.nan
+    write("y", y)
+    flags = "--order 0,0,0 --seasonal 0,1,0,2 --start drift=0 --absent gap --forecast 2 -o out"
+    result, drift = command(f"fit sarimax data.csv {flags}"), np.mean(y[-2:] - y[:2]) / 9
+    assert result.code == 0 and result.estimates()["drift"] == pytest.approx(drift)
+    assert_allclose(result.table("forecast")["mean"], y[-2:] + drift, rtol=1e-5)
+    y[9] = (y[7] + y[11]) / 2
+    assert_allclose(result.table("states")["value_median"], y, rtol=1e-5)
+
+
 def test_a_model_from_the_user_s_file_takes_fields_inputs_and_channels(command, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     Path("own").mkdir()

@@ -113,7 +113,11 @@ def test_two_factors_are_identified_and_a_constant_channel_is_refused():
 
 
 COUNTS = np.array([[0, 2, 1, 0, 3], [1, np.nan, 0, 0, 5], [4, 1, 0, 2, 2], [2, 0, 1, 6, 1]])
-SMALL = {"loadings": 0.6 * LOADINGS, "offset": np.linspace(-0.5, 0.5, 5), "transition_matrix": AR[0]}
+SMALL = {
+    "loadings": 0.6 * LOADINGS,
+    "offset": np.linspace(-0.5, 0.5, 5),
+    "transition_matrix": AR[0],
+}
 
 
 def dense_posterior():

@@ -156,7 +156,7 @@ def test_a_start_is_near_the_truth_despite_gaps():
 
 
 @pytest.mark.parametrize(
-    "y", [[1.0], np.arange(13), np.arange(15) ** 3, np.arange(40), np.tile([1, np.nan, 3], 20)]
+    "y", [np.arange(19) ** 3, np.arange(40), np.tile([1, np.nan, 3], 20), np.tile([np.nan, 2], 20)]
 )
 def test_awkward_data_give_valid_starts(y):
     model = SARIMAX(order=(1, 1, 1), seasonal_order=(1, 1, 1, 12), coefficients=[0.0])
@@ -182,3 +182,12 @@ def test_awkward_data_give_valid_starts(y):
 def test_an_impossible_model_is_refused_with_a_remedy(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         SARIMAX(**settings)
+
+
+def test_data_that_the_differences_remove_are_refused():
+    t, model = np.arange(40.0), SARIMAX(**AIRLINE)
+    with pytest.raises(ValueError, match="15 values, and the differences use up 13"):
+        smc.fit(model, np.sqrt(t[:15]))
+    inputs = np.column_stack([np.cos(t), np.cos(np.pi * t / 6)])
+    with pytest.raises(ValueError, match="remove column 1 of inputs"):
+        smc.fit(model.replace(coefficients=[0.0, 0.0]), np.sqrt(t), inputs=inputs)
