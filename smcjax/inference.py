@@ -180,6 +180,7 @@ def forecast(
         run = functools.partial(_simulated_forecast, future=future, num_steps=num_steps)
     else:
         source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
+        source = source._replace(method=source.method.for_forecast(*source[1:3], num_steps))
         run = functools.partial(_forecast, num_steps=num_steps)
     found = source.escalating(run, lambda a: a.states.collapsed)
     source.warn_if(found.states.collapsed, start=None)
@@ -199,7 +200,7 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     """Convert and check the arguments that every verb shares."""
     model = check_model(model)
     series = match_series(model, as_series(y, inputs, functools.partial(is_read, model)))
-    method = choose_method(model, method)
+    method = choose_method(model, method).adapted(model, series)
     method.check(model, series)
     reason = f"{type(method).__name__} draws random numbers"
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)

@@ -76,6 +76,10 @@ class Method:
         """The method that does the work for this model."""
         return self
 
+    def adapted(self, model: Model, series: Series) -> "Method":
+        """As `specialized`, for what only the inputs and the values show. It compiles nothing."""
+        return self
+
     def check(self, model: Model, series: Series) -> None:
         """Raise if this method cannot serve the model, naming one that can."""
 
@@ -131,6 +135,10 @@ class Method:
 
     def for_states(self, model: Model, series: Series) -> "Method":
         """The method for the posterior of a fit that ended with this one."""
+        return self
+
+    def for_forecast(self, model: Model, series: Series, num_steps: int) -> Self:
+        """For a `filter` and a `predict` of which only the last `num_steps` steps are read."""
         return self
 
     def stronger(self, series: Series, factor: float) -> Self | None:

@@ -84,7 +84,7 @@ def read_fit(reader: Reader, node: dict[str, Any], model: Model) -> Fit:
     series, labels = _read_data(reader, node["data"], model)
     objective = Objective(
         series=series,
-        method=_read_method(reader, node["method"], model),
+        method=_read_method(reader, node["method"], model, series),
         held=FixedMask.of({a.name: np.asarray(mask, bool) | (not a.fitted) for a, mask in pairs}),
         log_prior=_unsaved_prior if node["has_prior"] else None,
     )
@@ -205,8 +205,8 @@ def _write_method(writer: Writer, method: Method) -> dict[str, Any]:
     return node
 
 
-def _read_method(reader: Reader, node: dict[str, Any], model: Model) -> Method:
-    method = _read_setting(reader, node).specialized(model)
+def _read_method(reader: Reader, node: dict[str, Any], model: Model, series: Series) -> Method:
+    method = _read_setting(reader, node).specialized(model).adapted(model, series)
     if isinstance(method, ParticleMethod):
         size, tries = node["automatic_particles"], node["tries_proposals"]
         return method._with(_automatic=size, _skips_trial=not tries)

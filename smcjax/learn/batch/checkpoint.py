@@ -124,7 +124,8 @@ class Checkpoint:
         problem, model = self._problem, jax.tree.map(jnp.asarray, self._problem.model_of(row))
         series = _beginning(problem.data.own(row.position))
         key = None if problem.key is None else jax.random.key(0)
-        value = total_log_likelihood_of(Source(problem.method, model, series, key))
+        method = problem.method.adapted(model, series)
+        value = total_log_likelihood_of(Source(method, model, series, key))
         return float(
             value + (0 if problem.log_prior is None else jnp.sum(problem.log_prior(model)))
         )

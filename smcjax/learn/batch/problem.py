@@ -58,14 +58,16 @@ class Problem:
     def objective_of(self, row: Row, series: Series, held: FixedMask) -> Objective:
         """The objective with which a row's fit ended."""
         start = self.start_of(row)
-        method = self.method.for_fitting(start, series).for_tracing(start, series)
+        method = self.method.adapted(start, series)
+        method = method.for_fitting(start, series).for_tracing(start, series)
         method = _with_particles(method, series, row.num_particles)
         return Objective(series=series, method=method, held=held, log_prior=self.log_prior)
 
     def plan(self, model: Model, series: Series) -> tuple[Optimizer, Objective]:
         """As in `fit`. Raises a `ValueError` where that would."""
-        self.method.check(model, series)
-        source = Source(self.method, model, series, None)
+        method = self.method.adapted(model, series)
+        method.check(model, series)
+        source = Source(method, model, series, None)
         optimizer, objective = planned(source, self.optimizer, self.held, self.log_prior)
         return optimizer, objective.for_tracing(model)
 
