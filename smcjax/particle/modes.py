@@ -64,10 +64,15 @@ def _rivals(chain: Chain, mass: Array, others: Array, masses: Array) -> Array:
     def of_mode(other: Array, its_mass: Array) -> Array:
         deviations = other - chain.psi.centre
         expected = jax.vmap(matmul)(chain.links.gain, jnp.roll(deviations, 1, axis=0))
-        agrees = chain.squared_lengths(deviations) < _NEAR**2
-        stretch = jnp.cumsum(agrees) - agrees
-        rise = jax.ops.segment_sum(its_mass - mass, stretch, len(stretch))[stretch]
-        is_far = chain.squared_lengths(deviations - expected) > _FAR**2
-        return is_far & ~agrees & (rise > _NEGLIGIBLE)
+        departure, surprise = map(chain.squared_lengths, (deviations, deviations - expected))
+        return is_rival(departure, surprise, its_mass - mass)
 
     return jax.vmap(of_mode)(others, masses).any(axis=0)
+
+
+def is_rival(departure: Array, surprise: Array, rise: Array) -> Array:
+    """From another mode's `(T,)` squared distances, in all and in each step, and its extra mass."""
+    agrees = departure < _NEAR**2
+    stretch = jnp.cumsum(agrees) - agrees
+    rise = jax.ops.segment_sum(rise, stretch, len(stretch))[stretch]
+    return (surprise > _FAR**2) & ~agrees & (rise > _NEGLIGIBLE)
