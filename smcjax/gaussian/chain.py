@@ -39,6 +39,7 @@ from smcjax.gaussian.twist import Link, Move, Quadratic, expand_observation
 from smcjax.gaussian.update import negligible
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
+UNSETTLED = 0.02  # standard deviations that one more Newton step would move a state
 _PROBES = 0.3, 1.0, 3.0, 10.0  # in standard deviations of the first state
 
 
@@ -47,6 +48,14 @@ class Chain(NamedTuple):
 
     psi: Quadratic
     links: Link
+
+    @property
+    def point(self) -> Array:
+        return self.psi.centre
+
+    def improved(self) -> Array:
+        """One Newton step on."""
+        return self.psi.centre + self.deviations()
 
     def deviations(self, noise: Array | None = None) -> Array:
         """x - c: `(T, D, M)` for this `(T, D, M)` ε, or `(T, D)` at the mean."""
@@ -177,6 +186,12 @@ class Path(NamedTuple):
         start = self._without_noise() if start is None else start
         return ascend(newton, start, tolerance, num_exact)[1]
 
+    def is_settled(self, chain: Chain) -> Array:
+        """Whether a further Newton step is negligible, or within the rounding of the states."""
+        reach = jax.vmap(lambda link: jnp.linalg.norm(link.factor, axis=1))(chain.links)
+        slack = UNSETTLED * reach + 100 * epsilon() * jnp.abs(chain.psi.centre)
+        return jnp.all(jnp.abs(chain.links.shift) <= slack)
+
     def _move(self, step: Step, previous: Array) -> tuple[Array, Array]:
         return prior_factor(step, self.layout.unflatten(previous))
 
@@ -257,8 +272,13 @@ def _is_log_concave(path: Path) -> Array:
     if not forms.observation.is_smooth:
         return jnp.asarray(False)
     mean, cov = prior_moments(Step.of(*path, 0), None)
+    return has_concave_observations(path, mean, jnp.diag(jnp.sqrt(jnp.diag(cov))))
+
+
+def has_concave_observations(path: Path, mean: Array, directions: Array) -> Array:
+    """Each observation is probed from a state, along each row of `directions`."""
     distances = jnp.array([0.0, *_PROBES, *(-d for d in _PROBES)])
-    offsets = distances[:, None, None] * jnp.diag(jnp.sqrt(jnp.diag(cov)))
+    offsets = distances[:, None, None] * directions
 
     def at(x: Array) -> Array:
         psi = path.observations(jnp.tile(x, (path.series.num_steps, 1)), exact=True)
@@ -269,24 +289,30 @@ def _is_log_concave(path: Path) -> Array:
     return jax.lax.map(at, mean + offsets.reshape(-1, len(mean))).all()
 
 
+def _along_line(point: Array, step: Array, length: Array) -> Array:
+    return jnp.where(length > 0, point + length * step, point)
+
+
 def ascend(
-    newton: Callable[[Array, Array], tuple[Array, Array, PyTree]],
-    start: Array,
+    newton: Callable[[PyTree, Array], tuple[Array, PyTree, PyTree]],
+    start: PyTree,
     tolerance: float,
     num_polishing: int = 0,
-) -> tuple[Array, PyTree]:
+    moved: Callable[[PyTree, PyTree, Array], PyTree] = _along_line,
+) -> tuple[PyTree, PyTree]:
     """Take steps, each halved until it does not descend, while they gain more than `tolerance`.
 
     Args:
         newton: from a point, and whether it is being polished, the value there, the next step,
             and a by-product. The last point is returned with its by-product.
         num_polishing: the number of steps to take after that.
+        moved: from a point, a step and a share of it, the next point. The first share is 0.
     """
     newton = jax.jit(newton)  # so that it is traced once
 
     def attempt(carry: PyTree) -> PyTree:
         point, value, step, length, count, polished, _ = carry
-        trial = jnp.where(length > 0, point + length * step, point)
+        trial = moved(point, step, length)
         reached, next_step, product = newton(trial, polished > 0)
         rounding = 4 * epsilon() * jnp.abs(value)
         is_taken = (reached >= value - rounding) | (length == 0)
@@ -297,7 +323,9 @@ def ascend(
         return *select(is_taken, taken, (point, value, step, shorter, count, polished)), product
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
-    first = start, zero, start, zero, none, none, zeros(newton.eval_shape(start, none > 0)[2])
+    _, step, product = newton.eval_shape(start, none > 0)
+    step = start if moved is _along_line else zeros(step)
+    first = start, zero, step, zero, none, none, zeros(product)
     last = jax.lax.while_loop(lambda carry: carry[5] <= num_polishing, attempt, first)
     return last[0], last[-1]
 

@@ -118,7 +118,7 @@ class Move(NamedTuple):
         """
         eye, slope = jnp.eye(len(self.mean)), psi.slope_at(self.mean)
         weighted = matmul(self.factor.T, psi.curvature)
-        shrinkage = _inverse_factor(eye + matmul(weighted, self.factor))
+        shrinkage = inverse_factor(eye + matmul(weighted, self.factor))
 
         def solve(force: Array) -> Array:
             return matmul(shrinkage.T, matmul(shrinkage, force))
@@ -134,14 +134,14 @@ class Move(NamedTuple):
 
 
 @jax.custom_jvp
-def _inverse_factor(matrix: Array) -> Array:
+def inverse_factor(matrix: Array) -> Array:
     """U = G⁻¹, where matrix = G Gᵀ. Its derivative needs only products."""
     return solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
 
 
-@_inverse_factor.defjvp
+@inverse_factor.defjvp
 def _inverse_factor_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse, size = _inverse_factor(*primals), len(primals[0])
+    inverse, size = inverse_factor(*primals), len(primals[0])
     relative = matmul(matmul(inverse, symmetrize(tangents[0])), inverse.T)
     return inverse, matmul(relative * (np.eye(size) / 2 - np.tri(size)), inverse)
 

@@ -1,5 +1,6 @@
 """Which proposal runs, judged from the model's form and, for the Laplace one, by a trial."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,16 @@ from smcjax.particle.keys import split, stage_keys
 from smcjax.particle.optimal import Optimal, partition
 from smcjax.particle.proposals import Own, Proposal, Twisted
 
-PROPOSALS = "auto", "bootstrap", "model", "optimal", "laplace", "rao-blackwell", "mixture-kalman"
+PROPOSALS = (
+    "auto",
+    "bootstrap",
+    "model",
+    "optimal",
+    "laplace",
+    "disturbance",
+    "rao-blackwell",
+    "mixture-kalman",
+)
 _PILOTS, _FEWEST_IN_PILOT, _MOST_IN_PILOT = 4, 32, 256
 
 
@@ -71,7 +81,7 @@ def check(name: str, step: Step, marginal: bool) -> None:
 def names(name: str, step: Step) -> tuple[str, str]:
     """The proposal that `choose` gives when it may look ahead, and its fallback."""
     if _is_laplace(name, step):
-        return Twisted.name, Optimal.name if _has_exact_quadratics(step) else Proposal.name
+        return Twisted.name, Optimal.name if has_exact_quadratics(step) else Proposal.name
     chosen = "model" if _previews(name, step.model) else local(name, step, False).name
     return chosen, chosen
 
@@ -97,10 +107,9 @@ def choose(
             return Choice.of(Own(preview=_preview(model, series)))
         if _is_laplace(name, step):
             form = traits(step).transition
-            is_exact = _has_exact_quadratics(step) and form.is_affine and form.is_smooth
-            pilot_size = min(max(size // 16, _FEWEST_IN_PILOT), _MOST_IN_PILOT)
+            is_exact = has_exact_quadratics(step) and form.is_affine and form.is_smooth
             needs_trial = not (name == "laplace" or is_exact)
-            psi, lost, found = _twist(model, series, key, pilot_size if needs_trial else None)
+            psi, lost, found = _twist(model, series, key, pilot_size(size) if needs_trial else None)
             return Choice(
                 Twisted(psi=psi), names(name, step)[1], lost, found.chain, found.is_log_concave
             )
@@ -114,7 +123,7 @@ def missed_modes(chosen: Choice, model: Model, series: Series, key: Array) -> Ar
     """
     nowhere: Any = np.zeros(series.num_steps, bool)
     found, is_doubtful = chosen.chain, False
-    if found is None or _has_exact_quadratics(example_step(model, series.inputs)):
+    if found is None or has_exact_quadratics(example_step(model, series.inputs)):
         return nowhere
     if not is_abstract(chosen):
         lost, is_concave = on_host((chosen.lost, chosen.is_log_concave))
@@ -142,11 +151,11 @@ def _previews(name: str, model: Model) -> bool:
 
 
 def _is_laplace(name: str, step: Step) -> bool:
-    is_free = name == "auto" and not (_has_own(step.model) or hasattr(step.model, "preview"))
+    is_free = name == "auto" and not proposes(step.model)
     return name == "laplace" or (is_free and traits(step).has_gaussian_chain)
 
 
-def _has_exact_quadratics(step: Step) -> bool:
+def has_exact_quadratics(step: Step) -> bool:
     return traits(step).observation.is_affine and traits(step).observation.is_smooth
 
 
@@ -170,25 +179,45 @@ def _twist(
 def _after_trial(
     found: Approximation, model: Model, series: Series, key: Array, size: int | None
 ) -> tuple[Quadratic, Array]:
-    """A log-likelihood estimate is too low by half its variance, so the higher one is better."""
-    if _has_exact_quadratics(Step.of(model, series, 0)):
+    if has_exact_quadratics(Step.of(model, series, 0)):
         fallback = Path(model, series).observations(found.mode)
     else:
         fallback = Quadratic(found.mode, *map(jnp.zeros_like, found.psi[1:]))
 
-    def pilot(is_twisted: Array, key: Array) -> Array:
-        proposal = Twisted(psi=select(is_twisted, found.psi, fallback))
-        filter = Filter(proposal, size or 0, "systematic", threshold=1.0)
-        return filter.run(model, series, key, lambda after: after.increment).sum()
+    def proposal(is_twisted: Array) -> Proposal:
+        return Twisted(psi=select(is_twisted, found.psi, fallback))
 
     lost = ~found.is_sound
     if size is not None:
-        is_twisted, keys = jnp.arange(2 * _PILOTS) < _PILOTS, split(stage_keys(key)[1], 2 * _PILOTS)
-        estimates = jax.vmap(pilot)(is_twisted, keys).reshape(2, -1)
-        ours, theirs = estimates.mean(axis=1) - estimates.std(axis=1)
-        is_better = (ours > theirs) | (jnp.isfinite(ours) & jnp.isnan(theirs))
-        lost |= ~found.is_log_concave & (jnp.isnan(estimates[1]).any() | ~is_better)
+        lost |= ~found.is_log_concave & loses(proposal, model, series, key, size)
     return select(lost, fallback, found.psi), lost
+
+
+def pilot_size(size: int) -> int:
+    return min(max(size // 16, _FEWEST_IN_PILOT), _MOST_IN_PILOT)
+
+
+def loses(
+    proposal: Callable[[Array], Proposal], model: Model, series: Series, key: Array, size: int
+) -> Array:
+    """Whether `proposal(True)` is no better than `proposal(False)` in pilot filters of this size.
+
+    A log-likelihood estimate is too low by half its variance, so the higher one is better.
+    """
+
+    def pilot(is_twisted: Array, key: Array) -> Array:
+        filter = Filter(proposal(is_twisted), size, "systematic", threshold=1.0)
+        return filter.run(model, series, key, lambda after: after.increment).sum()
+
+    is_twisted, keys = jnp.arange(2 * _PILOTS) < _PILOTS, split(stage_keys(key)[1], 2 * _PILOTS)
+    estimates = jax.vmap(pilot)(is_twisted, keys).reshape(2, -1)
+    ours, theirs = estimates.mean(axis=1) - estimates.std(axis=1)
+    is_better = (ours > theirs) | (jnp.isfinite(ours) & jnp.isnan(theirs))
+    return jnp.isnan(estimates[1]).any() | ~is_better
+
+
+def proposes(model: Model) -> bool:
+    return _has_own(model) or hasattr(model, "preview")
 
 
 def _has_own(model: Model) -> bool:

@@ -3,6 +3,13 @@
 import dataclasses
 
 from smcjax.core.model import Model
+from smcjax.core.series import Series
+from smcjax.core.traits import example_step
+from smcjax.gaussian import noise
+from smcjax.gaussian.rank import noise_free
+from smcjax.particle import choice
+from smcjax.particle.noise_free import proposal
+from smcjax.particle.noise_free.method import InDisturbances
 from smcjax.particle.rao_blackwell import mixture, switching
 from smcjax.particle.verbs import ParticleMethod
 
@@ -16,7 +23,7 @@ class Particles(ParticleMethod):
     Args:
         num_particles: by default 1024, and `fit` chooses its own.
         proposal: `"auto"`, `"bootstrap"`, `"model"`, `"optimal"`, `"laplace"`,
-            `"rao-blackwell"` or `"mixture-kalman"`.
+            `"disturbance"`, `"rao-blackwell"` or `"mixture-kalman"`.
         resampling: `"stratified"`, `"systematic"`, `"residual"` or `"multinomial"`.
         smoother: `"auto"`, `"pairwise"`, `"backward"`, `"rejection"`, `"mcmc"`, `"genealogy"`,
             `"fixed-lag"`, `"hurzeler-kunsch"` or `"conditional"`.
@@ -34,6 +41,20 @@ class Particles(ParticleMethod):
             name = getattr(model.default_method(), "proposal", name)
         if name not in _FORMS or (self.proposal == "auto" and not _FORMS[name].allows(self)):
             return self
-        form = object.__new__(_FORMS[name])
-        vars(form).update(vars(self), proposal=name)
-        return form
+        return self._as(_FORMS[name], proposal=name)
+
+    def adapted(self, model: Model, series: Series) -> ParticleMethod:
+        """A state with a noise-free or diffuse part is drawn by its disturbances, if it can be."""
+        is_free = self.proposal == "auto" and InDisturbances.allows(self)
+        if self.proposal == proposal.NAME or (is_free and _needs_disturbances(model, series)):
+            return self._as(InDisturbances, proposal="auto")
+        return self
+
+
+def _needs_disturbances(model: Model, series: Series) -> bool:
+    """After a known first state, backward smoothing is the safer unless the moves are affine."""
+    first, later = noise_free(model, series)
+    if not (first or later) or choice.proposes(model):
+        return False
+    form = noise.noise_form(example_step(model, series.one().inputs))
+    return form.obstacle is None and (later or form.is_affine or any(form.is_diffuse))

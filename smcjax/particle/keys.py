@@ -59,6 +59,12 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) + least))
 
 
+def antithetic(key: Array, size: int, dimension: int) -> Array:
+    """Standard normal rows, in which neighbours are opposite."""
+    half = normal(key, (-(-size // 2), 1, dimension))
+    return (half * jnp.array([[1.0], [-1.0]])).reshape(-1, dimension)[:size]
+
+
 def cheap_uniforms(key: Array, rows: int, size: int) -> Array:
     """Independent rows of (a + m b) mod 1, whose entries are independent in pairs.
 

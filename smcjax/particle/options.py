@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from jax import Array
 
@@ -17,6 +17,7 @@ from smcjax.core.steps import Step
 from smcjax.core.traits import example_step, traits
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, is_concrete
+from smcjax.gaussian import noise
 from smcjax.gaussian.marginals import Layout
 from smcjax.particle import choice, limits, quality, sampling, score
 from smcjax.particle.resampling import SCHEMES
@@ -27,6 +28,8 @@ _FOR_ONE_CALL, FOR_FITTING, _MOST_AUTOMATIC = 1024, 256, 16384
 _MOST_FOR_PAIRWISE = 2048
 _MOST_FOR_BOOTSTRAP = 2  # components of the state, up to which more particles alone will do
 _MOST_PARTICLE_STEPS = 2**24
+
+Form = TypeVar("Form")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +78,8 @@ class Options(Expecting):
         step = example_step(model, series.one().inputs)
         if not traits(step).initial.is_proper:
             raise ValueError(
-                "Particles cannot start from a diffuse state. Use method=smc.Kalman(), or give the "
-                "first state a finite variance."
+                f"These particles cannot start from a diffuse state. Give the first state a finite "
+                f"variance. {_way_to_disturbances(step)}"
             )
         if not traits(step).observation.has_density:
             raise ValueError(
@@ -93,9 +96,20 @@ class Options(Expecting):
 
     def check_smoothing(self, model: Model, series: Series) -> None:
         if self.smoother not in ("genealogy", "fixed-lag") and limits.lacks_density(model, series):
-            raise no_density("Backward smoothing", 'smoother="genealogy" or "fixed-lag"')
+            step = example_step(model, series.one().inputs)
+            error = no_density("Backward smoothing", 'smoother="genealogy" or "fixed-lag"')
+            raise ValueError(f"{error} {_way_to_disturbances(step)}")
 
     def check_fit(self, model: Model, series: Series, held: FixedMask) -> None:
+        self._check_score(model, series, held)
+        step = example_step(model, series.one().inputs)
+        if traits(step).transition.has_density and limits.lacks_density(model, series):
+            raise ValueError(
+                f"The transition's noise is singular, so these particles cannot estimate the "
+                f"score. {_way_to_disturbances(step)}"
+            )
+
+    def _check_score(self, model: Model, series: Series, held: FixedMask) -> None:
         self.check_history(model, series)
         self._refuse_edges(model, series, held)
         if names := score.without_derivatives(model, series.one(), frozenset(held.free_names)):
@@ -103,12 +117,6 @@ class Options(Expecting):
                 f"A fit needs forward derivatives in {', '.join(names)}, which JAX cannot take "
                 f"through odeint, a custom_vjp or a callback. Hold that with fixed={names}, give "
                 f"the function a jax.custom_jvp, or solve an ODE by fixed steps in lax.scan."
-            )
-        is_declared = not traits(example_step(model, series.one().inputs)).transition.has_density
-        if not is_declared and limits.lacks_density(model, series):
-            raise ValueError(
-                "The transition's noise is singular, so particles cannot estimate the score. Write "
-                "its deterministic part as a Delta in a Joint, or use a Kalman method."
             )
 
     def edges(self, step: Step, x: PyTree, y: PyTree) -> list[Array]:
@@ -149,7 +157,7 @@ class Options(Expecting):
         return self._with(num_particles=None, smoother="auto") if is_chain else self
 
     def for_states(self, model: Model, series: Series) -> Self:
-        method = self._with(_automatic=max(self.size, min(_FOR_ONE_CALL, _largest(series))))
+        method = self._with(_automatic=self._size_for_states(series))
         if self.smoother == "auto" and limits.lacks_density(model, series):
             return method._with(smoother="fixed-lag")
         if self.smoother == "auto" and method.size > _MOST_FOR_PAIRWISE:
@@ -173,6 +181,9 @@ class Options(Expecting):
     def _smooths_ahead(self) -> bool:
         return self.smoother not in ("fixed-lag", "hurzeler-kunsch")
 
+    def _size_for_states(self, series: Series) -> int:
+        return max(self.size, min(_FOR_ONE_CALL, _largest(series)))
+
     def _has_blocks(self, step: Step) -> bool:
         is_plain = self._keeps_block and not (self.auxiliary or self.marginal)
         return is_plain and choice.can_redo(self.proposal, step)
@@ -189,6 +200,12 @@ class Options(Expecting):
         vars(new).update(changes)
         return new
 
+    def _as(self, form: type[Form], **changes: Any) -> Form:
+        """These options, in another form of the method."""
+        new = object.__new__(form)
+        vars(new).update(vars(self), **changes)
+        return new
+
 
 def _largest(series: Series) -> int:
     """The most particles that a fit takes by itself."""
@@ -199,5 +216,12 @@ def _largest(series: Series) -> int:
 def no_density(what: str, remedy: str) -> ValueError:
     return ValueError(
         f"{what} needs the transition's density, but part of the state is deterministic. "
-        f"Use {remedy}, or give that part some noise."
+        f"Use {remedy}."
     )
+
+
+def _way_to_disturbances(step: Step) -> str:
+    """How a model with a noise-free or diffuse part comes to the form that serves it."""
+    if obstacle := noise.noise_form(step).obstacle:
+        return f"The proposal for noise-free and diffuse parts does not apply, since {obstacle}."
+    return 'method=smc.Particles(proposal="disturbance"), without a smoother, serves this model.'

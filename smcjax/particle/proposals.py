@@ -18,7 +18,7 @@ from smcjax.dist import Delta, Joint
 from smcjax.gaussian.chain import prior_moments
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.twist import Quadratic, TwistedGaussian
-from smcjax.particle.keys import normal, particle_keys
+from smcjax.particle.keys import antithetic, normal, particle_keys
 from smcjax.particle.weights import product
 
 
@@ -228,5 +228,4 @@ class Twisted(Proposal):
     def _noise(self, key: Array, size: int, dimension: int) -> Array:
         if not self.is_antithetic:
             return normal(key, (size, dimension))
-        half = normal(key, (-(-size // 2), 1, dimension))
-        return (half * jnp.array([[1.0], [-1.0]])).reshape(-1, dimension)[:size]
+        return antithetic(key, size, dimension)

@@ -57,7 +57,7 @@ class Run(NamedTuple):
         return _ess(self.filter, self.history.ess, self.history.guide_ess)
 
     def collapsed(self, series: Series) -> Array:
-        return _collapsed(self.ess, self.filter.size, series)
+        return collapsed_steps(self.ess, self.filter.size, series)
 
 
 class Expectations(NamedTuple):
@@ -78,12 +78,12 @@ class ParticleMethod(Options):
     def unflagged_estimate(self, model: Model, series: Series, key: Array) -> Array:
         """The log-likelihood alone, which keeps no history."""
         proposal = self._choose(model, series, key, ahead=True).proposal
-        return _likelihood(self._filter(proposal), model, series, key)[0]
+        return likelihood(self._filter(proposal), model, series, key)[0]
 
     @staged
     def estimate(self, model: Model, series: Series, key: Any) -> tuple[Array, PyTree]:
         chosen = self._choose(model, series, key, ahead=True)
-        value, collapsed = _likelihood(self._filter(chosen.proposal), model, series, key)
+        value, collapsed = likelihood(self._filter(chosen.proposal), model, series, key)
         return value, (collapsed, self._missed(model, series, chosen, key))
 
     @staged
@@ -202,15 +202,18 @@ class ParticleMethod(Options):
         forms = traits(example_step(model, series.inputs))
         name = self.smoother if self.smoother in DRAWING else "mcmc"
         name = name if forms.transition.has_density else "genealogy"
-        values = bucket(series.num_steps) * Layout.of(forms.signature.state).size
-        count = max(min(self.size // 2, max(self.size // 8, 1024), _MOST_PATH_VALUES // values), 32)
-        drawn = self._paths(name, model, series, run, count)
+        drawn = self._paths(name, model, series, run, self._num_draws(model, series))
         draws = score.as_draws(model, series, drawn, run.choice.chain)
         return run.log_likelihood, draws, run.choice.lost
 
     @program
     def terms(self, model: Model, series: Series, draws: score.Draws) -> Array:
         return score.terms(model, series, draws)
+
+    def _num_draws(self, model: Model, series: Series) -> int:
+        state = traits(example_step(model, series.inputs)).signature.state
+        values = bucket(series.num_steps) * Layout.of(state).size
+        return max(min(self.size // 2, max(self.size // 8, 1024), _MOST_PATH_VALUES // values), 32)
 
     def _filter(self, proposal: Proposal) -> Filter:
         options = proposal, self.size, self.resampling
@@ -259,7 +262,7 @@ class ParticleMethod(Options):
         smoothed = self._smooth(source.model, source.series, run)
         states = WeightedPoints(points=smoothed.points, weights=smoothed.weights)
         ess = 1 / jnp.sum(smoothed.weights**2, axis=1)
-        doubts = missed | _collapsed(ess, self.size, source.series)
+        doubts = missed | collapsed_steps(ess, self.size, source.series)
         return self._posterior(source, run, states, smoothed, doubts)
 
     @program
@@ -339,19 +342,21 @@ def _history(
 
 
 @program
-def _likelihood(filter: Filter, model: Model, series: Series, key: Array) -> tuple[Array, Array]:
+def likelihood(filter: Filter, model: Model, series: Series, key: Array) -> tuple[Array, Array]:
     def keep(after: ParticleSet) -> Array:
         return jnp.stack([after.increment, after.ess, after.guide_ess])
 
     increments, *sizes = filter.run(model, series, stage_keys(key)[0], keep).T
-    return total_log_likelihood(increments), _collapsed(_ess(filter, *sizes), filter.size, series)
+    return total_log_likelihood(increments), collapsed_steps(
+        _ess(filter, *sizes), filter.size, series
+    )
 
 
 def _ess(filter: Filter, ess: Array, guide_ess: Array) -> Array:
     return quality.with_look_ahead(ess, guide_ess) if filter.proposal.looks_ahead else ess
 
 
-def _collapsed(ess: Array, size: int, series: Series) -> Array:
+def collapsed_steps(ess: Array, size: int, series: Series) -> Array:
     return quality.is_collapsed(ess, size) & series.is_real(jnp.arange(series.num_steps))
 
 

@@ -101,7 +101,7 @@ def test_the_gradient_covers_discrete_states():
 
 @pytest.mark.slow
 def test_a_deterministic_part_that_no_free_parameter_moves_is_no_obstacle():
-    method = smc.Particles(4096)
+    method = smc.Particles(4096, smoother="genealogy")
     draws = over_keys(
         lambda key: jax.grad(smc.log_likelihood)(Drifting(), Y, key=key, method=method)
     )

@@ -133,9 +133,9 @@ def test_a_state_with_discrete_and_continuous_parts_matches_enumeration():
 
 
 @pytest.mark.slow
-def test_a_deterministic_part_is_refused_by_name_and_served_by_the_genealogy():
+def test_a_named_proposal_refuses_a_deterministic_part_and_the_genealogy_serves_it():
     with pytest.raises(ValueError, match='smoother="genealogy"'):
-        smc.smooth(Drifting(), Y, key=KEY)
+        smc.smooth(Drifting(), Y, key=KEY, method=smc.Particles(proposal="bootstrap"))
     posterior = smc.smooth(
         Drifting(), Y, key=KEY, method=smc.Particles(50_000, smoother="genealogy")
     )
@@ -143,13 +143,13 @@ def test_a_deterministic_part_is_refused_by_name_and_served_by_the_genealogy():
     np.testing.assert_allclose(posterior.mean["position"], exact.mean["position"], atol=0.05)
 
 
-def test_singular_gaussian_noise_is_refused_by_name():
+def test_a_named_smoother_refuses_singular_gaussian_noise():
     class Still(NoisyAR):
         def transition(self, x, u):
             return dist.Normal(x, 0.0)
 
     with pytest.raises(ValueError, match='smoother="genealogy"'):
-        smc.smooth(Still(), Y, key=KEY)
+        smc.smooth(Still(), Y, key=KEY, method=smc.Particles(smoother="mcmc"))
 
 
 @pytest.mark.parametrize("smoother", ["auto", "hurzeler-kunsch"])
