@@ -109,7 +109,7 @@ class Grid(OnStates):
         if not _has_densities(example_step(model, series.one().inputs)):
             raise ValueError(
                 f"Grid needs initial and transition to have densities, but {name} has a "
-                f"deterministic one. Give it some noise, or use method=smc.Particles()."
+                f"deterministic one. Use method=smc.Particles()."
             )
         reach = max(abs(self.low), abs(self.high))
         if np.finfo(leaves[0].dtype).eps * reach > 1e-3 * self._spacing:

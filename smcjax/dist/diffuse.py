@@ -12,7 +12,7 @@ from smcjax.dist.structured import MultivariateNormal
 
 
 class Diffuse(Numeric, kw_only=False):
-    """The limit of a Gaussian as some variances grow without bound. Only `Kalman` infers from it.
+    """The limit of a Gaussian as some variances grow without bound.
 
     Args:
         loc: gives the shape. `simulate` starts the diffuse components there.
