@@ -10,7 +10,7 @@ import numpy as np
 
 from smcjax.core.control import log_mean_exp, namespace, where
 from smcjax.core.types import AnyArray, epsilon
-from smcjax.learn.kernels import Point, Run
+from smcjax.learn.kernels import FEW, Point, Run
 from smcjax.learn.objective import Outcome
 
 _FLAT = 0.01
@@ -147,7 +147,7 @@ class Spectrum(NamedTuple):
 
 def rounding_error(size: int) -> float:
     """Of an eigenvalue of the information, once that is scaled to a unit diagonal."""
-    return size * epsilon() ** 0.7
+    return min(size, 16) * epsilon() ** 0.7
 
 
 def at_edge(estimate: ScoreEstimate, point: Point) -> AnyArray:
@@ -224,10 +224,12 @@ class CurvatureCheck(NamedTuple):
         is_saddle = weakest < -inner.tolerance[0]
         is_ridge = is_suspect & ((least < most / 2) | (weakest < 3 * inner.error[0]))
         is_convex = weakest < -xp.maximum(inner.tolerance[0], 10 * _FLAT)
+        is_settled = (len(own) > FEW) & (abs(weakest) < 3 * inner.error[0])  # and Hessians are dear
+        may_revisit = (past.made < _MOST_REVISITS) & ~is_settled
         outcome = where(is_ridge | drifting.any(), Outcome.RIDGE, Outcome.MAXIMUM)
         return CurvatureCheck(
             *(estimate, point, whole, inner, edge, drifting, is_saddle, is_ridge),
-            wants_revisit=(is_suspect | is_saddle | drifting.any()) & (past.made < _MOST_REVISITS),
+            wants_revisit=(is_suspect | is_saddle | drifting.any()) & may_revisit,
             outcome=where(is_convex, Outcome.STALLED, outcome),
             history=CurvatureHistory(past.made + 1, least, most, own),
         )

@@ -13,13 +13,14 @@ from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.types import PyTree
-from smcjax.learn import newton
+from smcjax.learn import kernels, newton
 from smcjax.learn.em import EM, e_step, sufficient_statistics
 from smcjax.learn.gradient import Gradient
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
+from smcjax.learn.quasi_newton import BFGSThenNewton
 from smcjax.learn.scoring import Scoring
 
-_MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 400, 100
+_MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 1000, 100
 _LEAST_EM_RISE, _MOST_EM_STEPS = 0.01, 100
 _MARGIN = 1e-6  # from an edge: Newton steps can still come back from there
 _ADAM, _LBFGS = Gradient(optax.adam(0.01)), Gradient(optax.lbfgs())
@@ -114,5 +115,6 @@ def choose_optimizer(optimizer: Any, objective: Objective, model: Model) -> Opti
     has_em = method.has_closed_form(model) and objective.log_prior is None
     has_em = has_em and method.em_obstacle(model, objective.series, objective.held) is None
     if is_small(objective, model):
-        return EMThenNewton() if has_em else newton.Newton()
+        without_em = BFGSThenNewton() if kernels.has_many(objective, model) else newton.Newton()
+        return EMThenNewton() if has_em else without_em
     return EM() if has_em else _LBFGS

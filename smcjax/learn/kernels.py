@@ -25,6 +25,8 @@ from smcjax.core.transform import FixedMask, Transform
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.objective import Objective
 
+FEW = 40  # coordinates
+
 Trial = Callable[[AnyArray], tuple[AnyArray, Model]]
 """From a move in the coordinates, to the objective's rise and the model there."""
 
@@ -72,10 +74,20 @@ class Measurement(NamedTuple):
     trial: Trial
 
 
-def measure(objective: Objective, model: Model, key: Array | None) -> Measurement:
-    """On the host it is in float64, so that the control adds no rounding of its own."""
+def has_many(objective: Objective, model: Model) -> bool:
+    """Whether a Hessian's time matters more than that of compiling it."""
+    return not objective.method.is_random and objective.num_coordinates(model) > FEW
+
+
+def measure(
+    objective: Objective, model: Model, key: Array | None, with_hessian: AnyArray = np.True_
+) -> Measurement:
+    """On the host it is in float64, so that the control adds no rounding of its own.
+
+    If the objective `has_many` coordinates, the Hessian can be left at 0.
+    """
     estimates, draws, variants = _draw(objective, model, key)
-    point, derivatives = _derivatives(objective, model, draws)
+    point, derivatives = _derivatives(objective, model, draws, with_hessian)
     point = on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
@@ -107,7 +119,7 @@ def measure(objective: Objective, model: Model, key: Array | None) -> Measuremen
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
     _, draws, _ = objective.each("draw", model, key)
-    point, _ = _derivatives(objective, model, draws)
+    point, _ = _derivatives(objective, model, draws, np.True_)
     _terms(objective, moved(model, objective.held, point.free), draws)
 
 
@@ -145,10 +157,13 @@ def _recent_draw(objective: Objective, model: Model) -> PyTree:
 
 
 @program
-def _derivatives(objective: Objective, model: Model, draws: PyTree) -> tuple[Point, PyTree]:
+def _derivatives(
+    objective: Objective, model: Model, draws: PyTree, with_hessian: AnyArray
+) -> tuple[Point, PyTree]:
     """The terms and the prior, their slopes, and their total's curvature, in a row for each pass.
 
     Forward mode twice makes a small program. It needs P (P + 1) / 2 passes, and reverse mode P.
+    With many, those P share the work that does not depend on their direction.
     """
     transform = objective.transform(model)
     origin, axes = transform.free, objective.in_coordinates(np.eye(len(transform.free)))
@@ -171,9 +186,23 @@ def _derivatives(objective: Objective, model: Model, draws: PyTree) -> tuple[Poi
         (_, values), (column, slopes) = jax.jvp(jax.grad(total, has_aux=True), (origin,), (axis,))
         return values, slopes, column if objective.basis is None else column @ objective.basis
 
+    def by_columns() -> PyTree:
+        score, along, (terms, prior) = jax.linearize(
+            jax.grad(total, has_aux=True), origin, has_aux=True
+        )
+        moves = jnp.asarray(axes, float)
+        hessian = jax.lax.fori_loop(
+            0, len(moves) * with_hessian, lambda i, a: a.at[i].set(along(moves[i])), 0 * moves
+        )
+        if objective.basis is not None:
+            score, hessian = score @ objective.basis, hessian @ objective.basis
+        return (terms[None], [prior]), (jnp.zeros((len(score), 1, 1)), score), hessian
+
     point, (rows, columns) = locate(model, objective.held), np.triu_indices(len(axes))
     if objective.basis is not None:
         point = point._replace(jacobian=point.jacobian @ objective.basis)
+    if has_many(objective, model):
+        return point, by_columns()
     if len(axes) <= objective.method.most_forward:
         return point, jax.lax.map(along_pair, (axes[rows], axes[columns]))
     return point, jax.lax.map(along_axis, axes)

@@ -77,7 +77,7 @@ def optimize(
 
     result = yield from _iterate(state, most, [])
     for attempt in retry.in_better_basis, retry.from_nearby:
-        if result.probed is not None and result.covariance is not None:
+        if retry.may_help(result):
             result = yield from attempt(result, again)
     return result
 

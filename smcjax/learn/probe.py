@@ -16,6 +16,7 @@ from smcjax.learn.curvature import CurvatureCheck
 from smcjax.learn.search import Best
 
 _TESTS = 2
+_MOST_AXES = 16  # the weakest, of those of the information
 _TEST_FALL = 5  # resolutions, along each axis
 _NEAREST, _FARTHEST = 1e-18, 1e9
 _LONGEST_STRIDE, _WHOLE_RANGE = 8, 128  # in a constrained coordinate
@@ -77,6 +78,7 @@ class Rays(NamedTuple):
         # At an edge the objective is f - c exp(k d), after an inward move of d.
         inward = xp.where(edge, -score / own * xp.log1p(fall * own / score**2), 0)
         axes = _shortened(axes * (2 / _TEST_FALL) ** 0.5, point.bounded, 1)
+        axes *= np.arange(len(axes))[:, None] < _MOST_AXES
         lines = xp.concatenate([axes, weak[None] & (weak.sum() > 1), np.eye(len(score)) * weak])
         lines = xp.concatenate([lines, -lines])
         if len(estimate.runs.score) > 1:  # further into an edge, rounding spoils the draws' terms

@@ -12,7 +12,7 @@ import numpy as np
 from smcjax.core.model import Model
 from smcjax.core.types import epsilon
 from smcjax.learn.curvature import rounding_error
-from smcjax.learn.kernels import locate, moved
+from smcjax.learn.kernels import has_many, locate, moved
 from smcjax.learn.newton import RESOLUTION
 from smcjax.learn.objective import Objective
 from smcjax.learn.status import Status
@@ -22,6 +22,15 @@ Again: TypeAlias = Callable[[OptimizationResult, Objective, Model], Optimization
 
 _SAME_IN_NOISE = 0.15  # nats, between the log-likelihoods of two fits with particles
 _MOST_BASES = 2  # a regressor's square needs a second
+_WIDEST_RIDGE = 16  # entries
+
+
+def may_help(result: OptimizationResult) -> bool:
+    """A ridge through many entries is a symmetry, such as a rotation of the state."""
+    if result.probed is None or result.covariance is None:
+        return False
+    is_wide = result.covariance.flat.sum() > _WIDEST_RIDGE
+    return not (is_wide and has_many(result.state._objective, result.model))
 
 
 def from_nearby(result: OptimizationResult, again: Again) -> Optimization:

@@ -9,7 +9,7 @@ from smcjax.core.control import namespace, where, while_loop
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.curvature import CurvatureCheck
 
-_LONGEST_MOVE = 2.0  # in a constrained coordinate: a factor of e² in a positive parameter
+LONGEST_MOVE = 2.0  # in a constrained coordinate: a factor of e² in a positive parameter
 _LONGEST_STRETCH = 16.0
 
 
@@ -22,7 +22,7 @@ def direction(check: CurvatureCheck, escape: AnyArray) -> tuple[AnyArray, AnyArr
     """
     point, (axes, _, _, _, stiffness, _, slope, *_) = check.point, check.whole
     xp, score = namespace(slope), check.estimate.score
-    damping = xp.where(point.bounded & point.active, abs(score) / (2 * _LONGEST_MOVE), 0)
+    damping = xp.where(point.bounded & point.active, abs(score) / (2 * LONGEST_MOVE), 0)
     matrix = xp.diag(stiffness) + axes.T * damping @ axes
     unit = matrix.diagonal() ** -0.5
     try:
@@ -32,7 +32,7 @@ def direction(check: CurvatureCheck, escape: AnyArray) -> tuple[AnyArray, AnyArr
     inner = check.inner
     away = xp.where(inner.slope[0] < 0, -1, 1) / xp.sqrt(inner.stiffness[0])
     step = axes @ along + xp.where(escape, away, 0) * inner.axes[:, 0]
-    room = _LONGEST_MOVE / xp.where(point.bounded, abs(step), 0).max()
+    room = LONGEST_MOVE / xp.where(point.bounded, abs(step), 0).max()
     return step * xp.minimum(room, 1), xp.minimum(xp.maximum(room, 1), _LONGEST_STRETCH)
 
 

@@ -1,0 +1,115 @@
+"""For many parameters: BFGS steps on the score, and Newton's only at the end.
+
+A Hessian costs as much as P scores. So the climb uses an estimate B of its inverse, which each move
+s and fall y of the score update:
+
+    B ← (I - s yᵀ / sᵀy) B (I - y sᵀ / sᵀy) + s sᵀ / sᵀy
+
+Newton's method then needs one true Hessian, as a rule, for the verdict and the standard errors.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from smcjax.core.control import cond, namespace
+from smcjax.core.model import Model
+from smcjax.core.types import AnyArray, epsilon
+from smcjax.learn import kernels, newton
+from smcjax.learn.kernels import Measurement
+from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
+from smcjax.learn.search import LONGEST_MOVE, Best, LineSearch, search
+
+_TOLERANCE = 1e-4  # nats: an estimate is then within 0.015 standard errors of the maximum
+_FIRST_MOVE = 0.1
+_MOST_TRIALS, _MOST_IDLE = 12, 10
+
+
+class Climb(NamedTuple):
+    """
+    Attributes:
+        inverse: `(P, P)` B, which is 0 until a move has shown a curvature.
+        move, score: the last move, and the score before it.
+        best, idle: the highest objective so far, and the number of moves since.
+    """
+
+    goes_on: AnyArray
+    inverse: AnyArray
+    move: AnyArray
+    score: AnyArray
+    best: AnyArray
+    idle: AnyArray
+
+    @staticmethod
+    def start(size: int) -> "Climb":
+        zeros, lowest = np.zeros(size), np.float64(-np.inf)
+        return Climb(np.True_, np.diag(zeros), zeros, zeros, lowest, np.int64(0))
+
+    def advance(self, model: Model, now: Measurement) -> tuple[Model, "Climb"]:
+        """It ends near the maximum, and wherever it is in trouble."""
+        point, score, xp = now.point, now.run.score, namespace(now.run.score)
+        value = now.run.log_likelihoods.sum() + now.log_prior
+        inverse = _updated(self.inverse, self.move, self.score - score)
+        step = xp.where(inverse.any(), inverse @ score, _FIRST_MOVE * score / abs(score).max())
+        is_far = ~inverse.any() | (score @ step / 2 > _TOLERANCE / 100)  # B is mostly too small
+        step /= xp.maximum(abs(step * point.bounded).max() / LONGEST_MOVE, 1)
+        idle = xp.where(value > self.best, 0, self.idle + 1)
+        moves = is_far & (idle < _MOST_IDLE) & xp.isfinite(step).all()
+        none, slope = Best(xp.zeros(()), xp.zeros(()), model), score @ step
+        enough, trials = slope / 100 - 4 * epsilon() * abs(value), xp.where(moves, _MOST_TRIALS, 0)
+        found = search(now.trial, LineSearch(none, step, slope, 1.0, enough, trials)).best
+        best, goes_on = xp.maximum(value, self.best), xp.greater(found.length, 0)
+        return found.result, Climb(goes_on, inverse, found.length * step, score, best, idle)
+
+
+def _updated(inverse: AnyArray, move: AnyArray, fall: AnyArray) -> AnyArray:
+    """B is first scaled up if it is too small along this move (Al-Baali), as it is at the start."""
+    xp, curvature = namespace(move), move @ fall
+    scaled = xp.where(inverse.any(), inverse, np.eye(len(move)) * curvature / (fall @ fall))
+    scaled *= xp.maximum(curvature / (fall @ scaled @ fall), 1)
+    cross = xp.outer(scaled @ fall, move) / curvature
+    own = (1 + fall @ scaled @ fall / curvature) * xp.outer(move, move) / curvature
+    return xp.where(curvature > 0, scaled - cross - cross.T + own, inverse)
+
+
+class Memory(NamedTuple):
+    climb: Climb
+    newton: newton.Memory
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGSThenNewton(Optimizer):
+    """For a deterministic engine. One program gives the score, with the Hessian or without."""
+
+    max_iterations: ClassVar[int] = 5000
+
+    def covariance(self, memory: Memory) -> Any:
+        return memory.newton.covariance
+
+    def probed(self, memory: Memory) -> Any:
+        return memory.newton.probed
+
+    def init(self, objective: Objective, model: Model) -> Memory:
+        climb = Climb.start(objective.num_coordinates(model))
+        return Memory(climb, newton.Newton().init(objective, model))
+
+    def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
+        kernels.call_programs(objective, model, key)
+
+    def step(
+        self, objective: Objective, model: Model, memory: Memory, key: Array | None
+    ) -> tuple[Model, Memory, Report]:
+        now = kernels.measure(objective, model, key, with_hessian=~memory.climb.goes_on)
+
+        def by_bfgs() -> tuple[Model, Memory, Report]:
+            new, climb = memory.climb.advance(model, now)
+            report = Report(now.run.log_likelihoods.sum(), np.asarray(Outcome.RUNNING))
+            return new, Memory(climb, memory.newton), report
+
+        def by_newton() -> tuple[Model, Memory, Report]:
+            new, later, report = newton.Newton(_TOLERANCE).advance(model, memory.newton, now)
+            return new, Memory(memory.climb, later), report
+
+        return cond(memory.climb.goes_on, by_bfgs, by_newton)
