@@ -17,6 +17,7 @@ from smcjax.core.inputs import check_rounding, is_read
 from smcjax.core.labels import Labels, labels_of, with_future
 from smcjax.core.leaves import is_valid, with_symmetric_covariances
 from smcjax.core.marginals import Forecast
+from smcjax.core.memory import check_fits, num_bytes
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.padding import without_last
@@ -24,7 +25,7 @@ from smcjax.core.past import given_past, has_past
 from smcjax.core.posterior import Posterior, Source, presented
 from smcjax.core.program import program
 from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
-from smcjax.core.steps import describe_shapes
+from smcjax.core.steps import describe_shapes, signature
 from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, take
 from smcjax.particle.engine import Particles
 
@@ -47,6 +48,7 @@ def simulate(
             f"Give one row of inputs for each step."
         )
     check_coverage(model, num_steps)
+    _check_length(model, Series(None, inputs), num_steps, f"num_steps={num_steps:,}")
     check_rounding(model, Series(None, inputs))
     key = check_key(key, "simulate draws random numbers")
     return simulation.whole_series(model, inputs, key, num_steps)
@@ -114,6 +116,9 @@ def sample_paths(
     source.method.check_smoothing(source.model, source.series)
     source = source._replace(key=check_key(key, "sample_paths draws random numbers"))
     num_paths = check_count("num_paths", num_paths)
+    each = num_bytes(signature(given.model, given.series.one().inputs).state)
+    needed = 2 * each * num_paths * source.series.total_steps
+    check_fits(needed, f"num_paths={num_paths:,}", "Draw fewer in each call.")
     paths, collapsed = _sample_paths(_lean(source), num_paths)
     source.warn_if(collapsed)
     padding = source.series.num_steps - given.series.num_steps
@@ -170,6 +175,8 @@ def forecast(
     source = prepare(model, y, inputs, key, method)
     num_steps = check_count("num_steps", num_steps)
     check_coverage(source.model, source.series.num_steps + num_steps)
+    count = num_steps * source.series.total_steps // source.series.num_steps
+    _check_length(source.model, source.series.one(), count, f"num_steps={num_steps:,}")
     future = _future_inputs(future_inputs, y, source, num_steps)
     labels = _forecast_labels(y, inputs, future_inputs).replace(past=source.series.y)
     source = source.padded()
@@ -204,6 +211,11 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     method.check(model, series)
     reason = f"{type(method).__name__} draws random numbers"
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)
+
+
+def _check_length(model: Model, series: Series, count: int, what: str) -> None:
+    shapes = signature(model, series.inputs)
+    check_fits(2 * count * num_bytes((shapes.state, shapes.observation)), what, "Ask for fewer.")
 
 
 def _keeping(source: Source) -> Source:

@@ -18,6 +18,7 @@ from jax import Array
 
 from smcjax.core.checks import check_count
 from smcjax.core.marginals import Marginals, WeightedPoints
+from smcjax.core.memory import check_fits, num_bytes
 from smcjax.core.model import Model
 from smcjax.core.program import now, program
 from smcjax.core.series import Series, over_series
@@ -111,6 +112,8 @@ class Grid(OnStates):
                 f"Grid needs initial and transition to have densities, but {name} has a "
                 f"deterministic one. Use method=smc.Particles()."
             )
+        needed = self.num_points**2 * num_bytes(state)
+        check_fits(needed, f"A grid of {self.num_points:,} points", "Use fewer points.")
         reach = max(abs(self.low), abs(self.high))
         if np.finfo(leaves[0].dtype).eps * reach > 1e-3 * self._spacing:
             raise ValueError(

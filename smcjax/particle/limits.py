@@ -1,26 +1,21 @@
 """What particles cannot do for a model, found before they run."""
 
-import contextlib
-import math
-import os
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax.core.control import on_host
+from smcjax.core.memory import check_fits, num_bytes
 from smcjax.core.model import Model
 from smcjax.core.padding import padded_model
-from smcjax.core.program import now, program
+from smcjax.core.program import is_abstract, now, program
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, signature
 from smcjax.core.traits import example_step, traits
 from smcjax.core.types import is_concrete, take
 
 _COPIES = 3  # the stacked steps, the history with its first step, and what is made from it
-_SURELY_FITS = 2**24  # bytes
 
 
 def lacks_density(model: Model, series: Series) -> bool:
@@ -59,35 +54,16 @@ def check_memory(
 ) -> None:
     """Raise if the particles of every step, or else those of a step's work, cannot be kept."""
     state = jax.tree.leaves(signature(model, series.one().inputs).state)
-    each = sum(a.size * a.dtype.itemsize for a in state) + 2 * jnp.result_type(float).itemsize + 4
+    each = num_bytes(state) + 2 * jnp.result_type(float).itemsize + 4
     each += with_covariances * sum(a.size for a in state) ** 2 * jnp.result_type(float).itemsize
     steps = series.total_steps
     needed = _COPIES * (steps if keeps_history else 2 * steps // series.num_steps) * size * each
-    if needed > _SURELY_FITS and needed > (available := memory_size()):
-        real = steps if series.length is None or not is_concrete(series) else np.sum(series.length)
-        span = f"{real:,} steps" if keeps_history else "even one step"
-        others = (
-            " or shorter series, or a call that keeps no history: log_likelihood, filter_step or "
-            "online_step"
-        )
-        raise ValueError(
-            f"Keeping {size:,} particles for {span} needs about {needed / 1e9:,.0f} GB, and the "
-            f"device's memory has {available / 1e9:,.0f} GB. Use fewer particles"
-            f"{others * keeps_history}."
-        )
-
-
-def memory_size() -> float:
-    """The bytes of memory of the default device; infinite if unknown."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
-    if limits[0] == math.inf:
-        with contextlib.suppress(AttributeError, ValueError, OSError):
-            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-        with contextlib.suppress(ImportError):
-            import resource
-
-            caps = (resource.getrlimit(a)[0] for a in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-            limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
-    return min(limits)
+    is_padded = series.length is not None and is_concrete(series) and not is_abstract(series)
+    real = np.asarray(series.length).sum() if is_padded else steps
+    span = f"{real:,} steps" if keeps_history else "even one step"
+    others = (
+        " or shorter series, or a call that keeps no history: log_likelihood, filter_step or "
+        "online_step"
+    )
+    remedy = f"Use fewer particles{others * keeps_history}."
+    check_fits(needed, f"Keeping {size:,} particles for {span}", remedy)

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from smcjax.core.memory import memory_size
 from smcjax.core.types import PyTree
 from smcjax.gaussian.update import update
-from smcjax.particle.limits import memory_size
 from smcjax.symbolic.checks import check_positive
 from smcjax.symbolic.training import Network, Trainer, chain_rule, initial_sensitivity
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import smcjax as smc
-from smcjax.particle import limits
+from smcjax.core import memory
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -305,12 +305,27 @@ def test_the_fit_and_the_forecast_of_a_real_series_raise_no_warning():
 def test_a_billion_particles_are_refused_before_anything_compiles(
     call, proposal, compiled, monkeypatch
 ):
-    monkeypatch.setattr(limits, "memory_size", lambda: 16e9)
+    monkeypatch.setattr(memory, "memory_size", lambda: 16e9)
     model, y, _ = earthquakes()
     compiled.clear()
     with pytest.raises(ValueError, match=r"needs about [\d,]+ GB.* 16 GB. Use fewer particles"):
         call(model, y, key=KEY, method=smc.Particles(10**9, proposal=proposal))
     assert compiled == []
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, y: smc.simulate(model, 10**10, key=KEY),
+        lambda model, y: smc.forecast(model, y, 10**10, key=KEY),
+        lambda model, y: smc.sample_paths(smc.models.LocalLevel(), y, 10**9, key=KEY),
+        lambda model, y: smc.smooth(model, y, method=smc.Grid(0, 5, 10**5)),
+    ],
+)
+def test_any_other_oversized_request_is_refused_too(call, monkeypatch):
+    monkeypatch.setattr(memory, "memory_size", lambda: 16e9)
+    with pytest.raises(ValueError, match=r"needs about [\d,]+ GB.* 16 GB.* fewer"):
+        call(*earthquakes()[:2])
 
 
 def test_a_limit_on_the_process_counts_as_the_memory(monkeypatch):

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from smcjax.core.memory import memory_size
 from smcjax.core.record import Record, static
 from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree
-from smcjax.particle.limits import memory_size
 
 _IN_TURN, _SIDE_BY_SIDE = 64, 4096  # the widest chunk that is of any use
 _MEMORY_SHARE = 0.2  # several chunks are queued at once, beside whatever else the device holds
