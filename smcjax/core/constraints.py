@@ -77,7 +77,8 @@ class Constraint:
 
         def rebuild(free: Array) -> Array:
             moved = jnp.where(active, self._short_of_ends(self.from_free(free)), current)
-            return (value.ravel().at[entry].set(moved) if held.any() else moved).reshape(held.shape)
+            whole = jnp.ravel(value).at[entry].set(moved) if held.any() else moved
+            return whole.reshape(held.shape)
 
         return Coordinates(jnp.where(active, free, 0), active, jnp.asarray(entry), rebuild)
 
