@@ -70,9 +70,10 @@ def test_many_parameters_reach_least_squares_with_a_hessian_or_two(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, smc.Newton()])
 def test_a_weak_direction_among_many_is_no_ridge_in_single_precision(float32, optimizer):
-    y, u = data(shared=8)
+    y, u = data(shared=11)
     fit = smc.fit(Regression(), y, inputs=u, method=KALMAN, optimizer=optimizer)
     assert_least_squares(fit, y, u)
+    assert fit._state._objective.basis is None  # so no second attempt was needed
 
 
 @pytest.mark.slow
