@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.record import Record
+from smcjax.core.record import Record, static
 from smcjax.core.types import PyTree, select, sum_leaves
 
 MOST_OUTCOMES = 4096
@@ -73,6 +74,10 @@ class Distribution(Record):
         """False if a continuous component is known to be deterministic."""
         return True
 
+    def _is_simulated(self) -> bool:
+        """Whether a component can only be drawn."""
+        return False
+
     def _is_proper(self) -> bool:
         """False if a component is diffuse."""
         return True
@@ -104,6 +109,34 @@ class Distribution(Record):
     def _cdf(self, x: PyTree) -> PyTree | None:
         """The distribution function of each component, if it has a closed form."""
         return None
+
+
+class Simulator(Distribution, kw_only=False):
+    """A first state or a move that can be drawn, by `step(key)`, but has no known density."""
+
+    step: Callable[[Array], PyTree] = static()
+
+    def _normalize(self) -> None:
+        if not callable(self.step):
+            raise TypeError(
+                f"Simulator got a {type(self.step).__name__}. Give it a function from a key to a "
+                f"state, as in Simulator(lambda key: move(x, key))."
+            )
+
+    def sample(self, key: Array) -> PyTree:
+        return jax.tree.map(jnp.asarray, self.step(key))
+
+    def log_prob(self, x: PyTree) -> Array:
+        raise ValueError(
+            "A Simulator has no density. Leave out `method` and `optimizer`: the defaults, "
+            "smc.Particles() and smc.IteratedFiltering(), need none."
+        )
+
+    def _has_density(self) -> bool:
+        return False
+
+    def _is_simulated(self) -> bool:
+        return True
 
 
 class Foreign(Distribution):
@@ -176,12 +209,17 @@ def is_distribution(candidate: Any) -> bool:
     return hasattr(candidate, "sample") and hasattr(candidate, "log_prob")
 
 
+def can_be_drawn(candidate: Any) -> bool:
+    return hasattr(candidate, "sample") and not isinstance(candidate, type)
+
+
 def as_distribution(candidate: Any, source: str = "A model's method") -> Distribution:
     if isinstance(candidate, Distribution):
         return candidate
-    if not is_distribution(candidate) or isinstance(candidate, type):
+    if not can_be_drawn(candidate):
         raise TypeError(
             f"{source} must return a distribution, but returned {type(candidate).__name__}. Return "
-            f"one from smcjax.dist, or any object with sample(key) and log_prob(x)."
+            f"one from smcjax.dist, or any object with sample(key) and log_prob(x). Wrap a "
+            f"function that draws the state in dist.Simulator."
         )
-    return Foreign(inner=candidate)
+    return Foreign(inner=candidate) if is_distribution(candidate) else Simulator(candidate.sample)

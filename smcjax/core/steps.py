@@ -15,7 +15,7 @@ from smcjax.core.model import Model
 from smcjax.core.past import with_past, with_stand_in
 from smcjax.core.series import Series
 from smcjax.core.tracing import by_shape, zeros
-from smcjax.core.types import PyTree, prepend, select, take
+from smcjax.core.types import PyTree, is_float, prepend, select, take
 
 
 class Step(NamedTuple):
@@ -116,12 +116,14 @@ class Signature:
         observation: the same for an observation.
         support: a `Support` for each array of an observation.
         gap_rules: which gaps the observation's distribution cannot integrate out.
+        is_simulated: whether a part of the first state, or of a move, can only be drawn.
     """
 
     state: PyTree
     observation: PyTree
     support: PyTree
     gap_rules: list[GapRule]
+    is_simulated: bool
 
     def as_state(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), x, self.state)
@@ -146,13 +148,15 @@ def signature(model: Model, inputs: PyTree) -> Signature:
 def step_signature(model: Model, u: PyTree) -> Signature:
     step, key = Step(model, jnp.asarray(0), None, u), jax.random.key(0)
     try:
-        first = _shapes(step.initial().sample(key))
-        later = _shapes(step.transition(zeros(first)).sample(key))
+        first = _shapes((initial := step.initial()).sample(key))
+        later = _shapes((transition := step.transition(zeros(first))).sample(key))
         if describe_shapes(first) != describe_shapes(later):
             raise ValueError(
                 f"initial gives a state of shape {describe_shapes(first)}, but transition gives "
                 f"{describe_shapes(later)}. Make both describe the same state."
             )
+        if is_simulated := initial._is_simulated() or transition._is_simulated():
+            _check_types(first, later)
         state = _shapes(jax.tree.map(jnp.add, zeros(first), zeros(later)))
         seen = step.observation(zeros(state))
     except (TypeError, AttributeError, ValueError) as error:
@@ -162,7 +166,18 @@ def step_signature(model: Model, u: PyTree) -> Signature:
                 f"Pass inputs=..., with one row for each step."
             ) from error
         raise
-    return Signature(state, _shapes(seen.sample(key)), seen._support(), seen._gap_rules())
+    observation = _shapes(seen.sample(key))
+    return Signature(state, observation, seen._support(), seen._gap_rules(), is_simulated)
+
+
+def _check_types(first: PyTree, later: PyTree) -> None:
+    for (path, a), b in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(later), strict=True):
+        if is_float(a) != is_float(b):
+            raise TypeError(
+                f"initial gives x{jax.tree_util.keystr(path)} as {a.dtype}, but transition gives "
+                f"it as {b.dtype}. Give it one type in both: start from 0.0 and not 0, or "
+                f"convert a count with .astype(int)."
+            )
 
 
 def describe_shapes(tree: PyTree) -> str:

@@ -94,6 +94,8 @@ def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) ->
         return given(x)._gaussian()
 
     example, is_real = given(x), all(map(is_float, jax.tree.leaves(x)))
+    if example._is_simulated():
+        return Form(*8 * [False], is_proper=example._is_proper())
     is_gaussian = example._gaussian() is not None
     has_fixed_noise = is_gaussian and not depends_on(lambda x: moments(x)[1], x)
     has_fixed_edges = is_real and not depends_on(lambda x: given(x)._edges(draw), x)

@@ -1,5 +1,6 @@
 """Distributions for a model's three methods. Array arguments mean independent components."""
 
+from smcjax.core.distribution import Simulator
 from smcjax.dist.continuous import Gamma, Laplace, LogNormal, Normal, StudentT, Uniform
 from smcjax.dist.diffuse import Diffuse
 from smcjax.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
@@ -19,6 +20,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Simulator",
     "StudentT",
     "Uniform",
 ]

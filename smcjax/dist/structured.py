@@ -18,7 +18,7 @@ from smcjax.core.distribution import (
     GapRule,
     Support,
     as_distribution,
-    is_distribution,
+    can_be_drawn,
 )
 from smcjax.core.leaves import is_numeric_list
 from smcjax.core.linalg import LOG_2PI, cholesky, matmul, normal_log_density, psd_cholesky
@@ -132,7 +132,7 @@ class Joint(Distribution):
     def __init__(self, **parts: Any) -> None:
         if not parts:
             raise TypeError("Joint needs at least one part, such as Joint(x=Normal(0.0, 1.0)).")
-        plain = {name: part for name, part in parts.items() if is_distribution(part)}
+        plain = {name: part for name, part in parts.items() if can_be_drawn(part)}
         order = tuple((name, None if name in plain else part) for name, part in parts.items())
         for index, (name, function) in enumerate(order):
             if name in plain:
@@ -205,6 +205,9 @@ class Joint(Distribution):
 
     def _has_density(self) -> bool:
         return all(part._has_density() for _, part in self._any_parts())
+
+    def _is_simulated(self) -> bool:
+        return any(part._is_simulated() for _, part in self._any_parts())
 
     def _is_proper(self) -> bool:
         return all(part._is_proper() for _, part in self._any_parts())
