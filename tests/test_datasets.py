@@ -6,6 +6,7 @@ from smcjax import datasets
 from tests import reference
 
 LENGTHS = {"earthquakes": 107, "nile": 100, "oil": 1043, "polio": 168, "santafe_laser": 10_093}
+LENGTHS["school_flu"] = 14
 
 
 def test_each_series_has_its_published_length():

@@ -7,6 +7,7 @@
 | `earthquakes` | Earthquakes of magnitude 7 and above, 1900-2006 (Zucchini and MacDonald 2009) |
 | `polio` | US monthly polio cases, 1970-1983 (US CDC; Zeger 1988) |
 | `santafe_laser` | Intensity of a chaotic laser: series A of the Santa Fe competition, continued |
+| `school_flu` | Boys in bed with influenza, of 763 (British Medical Journal, 4 March 1978) |
 """
 
 import csv
@@ -25,6 +26,7 @@ _COLUMNS: dict[str, tuple[str, tuple[str, ...]]] = {
     "oil": ("return_pct", ()),
     "polio": ("cases", ("trend", "cos12", "sin12", "cos6", "sin6")),
     "santafe_laser": ("intensity", ()),
+    "school_flu": ("in_bed", ()),
 }
 NAMES = tuple(_COLUMNS)
 

@@ -4,6 +4,7 @@ from smcjax.core.distribution import Simulator
 from smcjax.dist.continuous import Gamma, Laplace, LogNormal, Normal, StudentT, Uniform
 from smcjax.dist.diffuse import Diffuse
 from smcjax.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
+from smcjax.dist.simulators import euler_multinomial, gamma_noise, substeps
 from smcjax.dist.structured import Delta, Joint, MultivariateNormal
 
 __all__ = [
@@ -23,4 +24,7 @@ __all__ = [
     "Simulator",
     "StudentT",
     "Uniform",
+    "euler_multinomial",
+    "gamma_noise",
+    "substeps",
 ]

@@ -15,6 +15,7 @@ from smcjax.learn.newton import Newton
 from smcjax.particle.engine import Particles
 
 _MODELS = {name: getattr(models, name) for name in models.__all__}
+_DIST = {name: getattr(dist, name) for name in dist.__all__ if name != "Simulator"}
 _METHODS = ExtendedKalman, ForwardBackward, Grid, Kalman, LaplaceApproximation, UnscentedKalman
 
 RECORDS: dict[str, type] = {
@@ -22,7 +23,7 @@ RECORDS: dict[str, type] = {
     "smcjax.LinearGaussian": LinearGaussian,
     "smcjax.calcium.Calcium": Calcium,
     **{f"smcjax.models.{name}": cls for name, cls in _MODELS.items() if issubclass(cls, Model)},
-    **{f"smcjax.dist.{name}": getattr(dist, name) for name in dist.__all__},
+    **{f"smcjax.dist.{name}": cls for name, cls in _DIST.items() if isinstance(cls, type)},
 }
 """Models and distributions, under their public names."""
 

@@ -1,6 +1,7 @@
 """Ready-made models."""
 
 from smcjax.models.arma import AR, ARMA, ARMAX, RegressionWithARMAErrors
+from smcjax.models.epidemic import SIR
 from smcjax.models.factors import DynamicFactor, PoissonLDS
 from smcjax.models.latent_ar import (
     PoissonAR,
@@ -21,6 +22,7 @@ __all__ = [
     "ARMA",
     "ARMAX",
     "SARIMAX",
+    "SIR",
     "ConstantVelocity",
     "DynamicFactor",
     "LinearSDE",

@@ -4,8 +4,7 @@ Threefry is a cipher, so keys that differ by a counter give independent streams.
 `split`, costs nothing to run or to compile. Steps count in one word of the key and particles in
 the other. The key that they start from must itself come from `split` or `fold_in`.
 
-`split`, `uniform` and `normal` give the numbers that `jax.random` does. On a CPU that computes the
-cipher in a loop of ten kernels, where written out it is one.
+`split`, `uniform` and `normal` give the numbers that `jax.random` does, in fewer kernels.
 """
 
 import math
@@ -15,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_THREEFRY = "threefry2x32"
+from smcjax.core.threefry import THREEFRY, cipher, counted, is_default
+from smcjax.core.threefry import split as split
+
 _KEYS_A_STEP = 4
-_ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 
 
 def stage_keys(key: Array) -> Array:
@@ -27,27 +27,21 @@ def stage_keys(key: Array) -> Array:
 
 def step_keys(key: Array, t: Array | int) -> Array:
     """Four keys for step t, which do not depend on the number of steps."""
-    if jax.random.key_impl(key) != _THREEFRY:
+    if jax.random.key_impl(key) != THREEFRY:
         return jax.random.split(jax.random.fold_in(key, t), _KEYS_A_STEP)
-    return _counted(key, _KEYS_A_STEP * t + jnp.arange(_KEYS_A_STEP), word=0)
+    return counted(key, _KEYS_A_STEP * t + jnp.arange(_KEYS_A_STEP), word=0)
 
 
 def particle_keys(key: Array, size: int) -> Array:
-    if jax.random.key_impl(key) != _THREEFRY:
+    if jax.random.key_impl(key) != THREEFRY:
         return jax.random.split(key, size)
-    return _counted(key, jnp.arange(size), word=1)
-
-
-def split(key: Array, size: int) -> Array:
-    if not _is_default(key):
-        return jax.random.split(key, size)
-    return jax.random.wrap_key_data(jnp.stack(_cipher(key, (size,)), axis=1), impl=_THREEFRY)
+    return counted(key, jnp.arange(size), word=1)
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    if not _is_default(key):
+    if not is_default(key):
         return jax.random.uniform(key, shape)
-    high, low = _cipher(key, shape)
+    high, low = cipher(key, shape)
     if jnp.result_type(float) == jnp.float32:
         return ((high ^ low) >> 9).astype(float) * 2.0**-23
     return high.astype(float) * 2.0**-32 + (low >> 12).astype(float) * 2.0**-52
@@ -71,32 +65,6 @@ def cheap_uniforms(key: Array, rows: int, size: int) -> Array:
     An average over a row has the mean and variance that independent draws would give it.
     """
     shape = 2, rows, 1
-    is_default = _is_default(key)
-    bits = (
-        lax.bitwise_xor(*_cipher(key, shape)) if is_default else jax.random.bits(key, shape, "u4")
-    )
+    is_ours = is_default(key)
+    bits = lax.bitwise_xor(*cipher(key, shape)) if is_ours else jax.random.bits(key, shape, "u4")
     return ((bits[0] + bits[1] * jnp.arange(size, dtype="u4")) >> 8).astype(float) * 2.0**-24
-
-
-def _counted(key: Array, counts: Array, word: int) -> Array:
-    offsets = jnp.where(jnp.arange(2) == word, counts.astype(jnp.uint32)[:, None], 0)
-    return jax.random.wrap_key_data(jax.random.key_data(key) + offsets, impl=_THREEFRY)
-
-
-def _is_default(key: Array) -> bool:
-    return jax.random.key_impl(key) == _THREEFRY and jax.threefry_partitionable.value
-
-
-def _cipher(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon, Moraes, Dror and Shaw) of the counters 0, 1, ..."""
-    first, second = jax.random.key_data(key)
-    words, counters = (first, second, first ^ second ^ _PARITY), lax.iota("u4", math.prod(shape))
-    a, b = first, counters.reshape(shape) + second
-    for n in range(1, 6):
-        for turn in _ROTATIONS[(n - 1) % 2]:
-            a = lax.add(a, b)
-            left, right = np.uint32(turn), np.uint32(32 - turn)
-            turned = lax.bitwise_or(lax.shift_left(b, left), lax.shift_right_logical(b, right))
-            b = lax.bitwise_xor(a, turned)
-        a, b = lax.add(a, words[n % 3]), lax.add(b, lax.add(words[(n + 1) % 3], np.uint32(n)))
-    return a, b

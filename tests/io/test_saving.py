@@ -71,6 +71,7 @@ BUILT_IN = [
     models.StochasticVolatility(phi=0.123456789),
     models.SwitchingLinearGaussian(transition_probs=STAY, **LINEAR),
     models.ThetaLogistic(),
+    models.SIR(population=763, reporting=0.5, observed="incidence"),
     models.MarkovSwitchingAR(num_regimes=3, order=2),
     models.StochasticVolatilityWithLeverage(rho=-0.4),
     models.StochasticVolatilityWithTErrors(df=5.0),

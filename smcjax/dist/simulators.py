@@ -1,0 +1,139 @@
+"""Parts of a simulated move: sub-steps, moves between compartments, and noise on a rate.
+
+They are those of Bretó, He, Ionides and King (2009). Counts are floats, so that a bad argument
+gives NaN, which the filter reports, and not a plausible number.
+"""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smcjax.core.distribution import Simulator
+from smcjax.core.record import suggest
+from smcjax.core.threefry import split
+from smcjax.core.types import Parameter, PyTree, is_float
+from smcjax.dist.draws import binomial, gamma
+
+
+def substeps(
+    step: Callable[[Array, PyTree, Array, Array], PyTree],
+    x: PyTree,
+    num_steps: int,
+    *,
+    start: Parameter = 0.0,
+    duration: Parameter = 1.0,
+    reset: str | Sequence[str] = (),
+) -> Simulator:
+    """The state that `num_steps` equal steps lead to from `x`.
+
+    Args:
+        step: `step(key, x, t, dt)` draws the state at time `t + dt`, given `x` at time `t`.
+        start: the time of `x`.
+        duration: the time that the steps take together.
+        reset: the names of the counters in `x`, a dict or a named tuple. They start from 0, and so
+            hold what has happened since the last observation.
+    """
+    if not isinstance(num_steps, numbers.Integral) or num_steps < 1:
+        raise ValueError(
+            f"num_steps is {num_steps!r}. Give a Python int of at least 1. If it is a field of "
+            f"the model, declare it with smc.static(...)."
+        )
+    x = _reset(jax.tree.map(jnp.asarray, x), [reset] if isinstance(reset, str) else reset)
+    dt = jnp.asarray(duration, float) / num_steps
+
+    def advance(x: PyTree, now: tuple[Array, Array]) -> tuple[PyTree, None]:
+        key, t = now
+        return _like(x, step(key, x, t, dt)), None
+
+    def run(key: Array) -> PyTree:
+        times = start + dt * jnp.arange(num_steps)
+        return lax.scan(advance, x, (split(key, num_steps), times))[0]
+
+    return Simulator(run)
+
+
+def euler_multinomial(key: Array, count: Any, rates: Any, dt: Parameter) -> Array:
+    """How many of `count` individuals leave by each exit within `dt`, as floats shaped like `rates`.
+
+    Each leaves with probability 1 - exp(-dt Σ rates), by an exit chosen in proportion to its rate.
+
+    Args:
+        count: a whole number, or an array with one for each compartment.
+        rates: shaped like `count` if there is one exit, or else with the exits on a further axis.
+    """
+    count, rates = jnp.asarray(count, float), jnp.asarray(rates, float)
+    if count.shape not in (rates.shape, rates.shape[:-1]):
+        raise ValueError(
+            f"count has shape {count.shape}, but rates has {rates.shape}. Give a rate for each "
+            f"count, or a row of rates for each, with 0 for an exit that it lacks."
+        )
+    hazards = jnp.where(dt >= 0, rates * dt, jnp.nan).reshape(count.size, -1)
+    return _exits(key, count.ravel(), hazards).reshape(rates.shape)
+
+
+def gamma_noise(key: Array, sigma: Parameter, dt: Parameter) -> Array:
+    """A factor for a rate over `dt`: gamma white noise, with mean 1 and variance sigma² / dt."""
+    sigma, dt = jnp.asarray(sigma, float), jnp.asarray(dt, float)
+    is_noisy = (sigma**2 > 0) & (dt > 0)
+    shape = jnp.where(is_noisy, dt, 1) / jnp.where(is_noisy, sigma**2, 1)
+    factor = jnp.where(is_noisy, gamma(key, shape, shape.shape) / shape, 1)
+    return jnp.where((sigma >= 0) & (dt >= 0), factor, jnp.nan)
+
+
+@jax.custom_jvp
+def _exits(key: Array, counts: Array, hazards: Array) -> Array:
+    """For `(C,)` counts and `(C, K)` hazards: a binomial for each exit, of those who are left."""
+    total = hazards.sum(axis=1, keepdims=True)
+    chances = hazards / jnp.where(total == 0, 1, total) * -jnp.expm1(-total)
+    later = jnp.exp(-total) + lax.cumsum(chances, axis=1, reverse=True)
+    left, moved = counts, []
+    for j, one in enumerate(split(key, hazards.shape[1])):
+        p = jnp.minimum(chances[:, j] / jnp.where(later[:, j] == 0, 1, later[:, j]), 1)
+        moved.append(binomial(one, left, p, 1 - p).astype(float))
+        left -= moved[-1]
+    is_valid = (hazards >= 0).all(axis=1) & (counts == jnp.abs(jnp.floor(counts)))
+    return jnp.where(is_valid[:, None], jnp.stack(moved, axis=1), jnp.nan)
+
+
+@_exits.defjvp
+def _no_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "euler_multinomial draws whole numbers, which have no derivative. Fit the model with "
+        "smc.IteratedFiltering(), which needs none."
+    )
+
+
+def _reset(x: PyTree, names: Sequence[str]) -> PyTree:
+    def name_of(path: Any) -> str:
+        return jax.tree_util.keystr(path[:1], simple=True)
+
+    known = dict.fromkeys(name_of(path) for path, _ in jax.tree.leaves_with_path(x) if path)
+    for name in names:
+        if name not in known:
+            remedy = suggest(str(name), known) if known else "Make it a dict or a named tuple."
+            raise ValueError(f"reset names {name!r}, but the state has no such part. {remedy}")
+    return jax.tree.map_with_path(lambda at, a: jnp.zeros_like(a) if name_of(at) in names else a, x)
+
+
+def _like(x: PyTree, new: PyTree) -> PyTree:
+    """The new state, which must have the parts, shapes and kinds of number of the old."""
+    if jax.tree.structure(new) != jax.tree.structure(x):
+        raise TypeError(
+            f"step was given the state {jax.tree.structure(x)}, but returned "
+            f"{jax.tree.structure(new)}. Return every part of the state."
+        )
+
+    def checked(path: Any, old: Array, part: Array) -> Array:
+        if part.shape != old.shape or is_float(part) != is_float(old):
+            raise TypeError(
+                f"step was given x{jax.tree_util.keystr(path)} as {old.dtype}{list(old.shape)}, but "
+                f"returned it as {part.dtype}{list(part.shape)}. Keep its shape and type: "
+                f"euler_multinomial gives floats, so start a count from 0.0 and not 0."
+            )
+        return part.astype(old.dtype)
+
+    return jax.tree.map_with_path(checked, x, jax.tree.map(jnp.asarray, new))
