@@ -40,7 +40,8 @@ def results():
     for name, call in calls.items():
         jax.eval_shape(lambda name=name, call=call: found.update({name: [type(call())]}))
     found["Posterior"] = [found[name][0] for name in calls if name.endswith("Posterior")]
-    found["Distribution"] = [getattr(smc.dist, name) for name in smc.dist.__all__]
+    in_dist = (getattr(smc.dist, name) for name in smc.dist.__all__)
+    found["Distribution"] = [one for one in in_dist if isinstance(one, type)]
     return found
 
 
