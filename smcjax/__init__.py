@@ -26,6 +26,7 @@ from smcjax.io import load, save
 from smcjax.learn.batch import Fits, fit_batch
 from smcjax.learn.em import EM, em_step
 from smcjax.learn.fit import fit
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.learn.online import online_init, online_step
 from smcjax.learn.result import Fit
@@ -41,6 +42,7 @@ __all__ = [
     "Fits",
     "ForwardBackward",
     "Grid",
+    "IteratedFiltering",
     "Kalman",
     "LaplaceApproximation",
     "LinearGaussian",

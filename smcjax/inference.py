@@ -67,6 +67,7 @@ def log_likelihood(
     if not (source.method.is_random and is_concrete(source)):
         return total_log_likelihood_of(source)
     value, collapsed = estimate_of(source)
+    source.warn_of_failure(value)
     source.warn_if(collapsed)
     return value
 
@@ -81,7 +82,8 @@ def filter(
 ) -> Any:
     """The posterior of each state, given the observations up to its step."""
     given = prepare(model, y, inputs, key, method)
-    posterior = warned_of_collapse(posterior_of(_keeping(given.padded()), smoothed=False))
+    source = _keeping(given.padded())
+    posterior = warned_of_collapse(source, posterior_of(source, smoothed=False))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
 
@@ -97,7 +99,7 @@ def smooth(
     given = prepare(model, y, inputs, key, method)
     source = given.padded()
     source.method.check_smoothing(source.model, source.series)
-    posterior = warned_of_collapse(posterior_of(_keeping(source), smoothed=True))
+    posterior = warned_of_collapse(source, posterior_of(_keeping(source), smoothed=True))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
 
@@ -250,8 +252,9 @@ def _spoilt(tree: PyTree, condition: Array, value: float) -> PyTree:
     return jax.tree.map(lambda a: a * factor.astype(a.dtype) if is_float(a) else a, tree)
 
 
-def warned_of_collapse(posterior: Posterior, stacklevel: int = 4) -> Posterior:
+def warned_of_collapse(source: Source, posterior: Posterior, stacklevel: int = 4) -> Posterior:
     if (collapsed := _collapsed(posterior)) is not None:
+        source.warn_of_failure(posterior.log_likelihood, stacklevel)
         posterior._first_source().warn_if(collapsed, stacklevel)
     return posterior
 

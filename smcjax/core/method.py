@@ -61,6 +61,8 @@ class Method:
     """
 
     is_random: ClassVar[bool] = False
+    is_simulated: ClassVar[bool] = False
+    """Whether the model's moves can only be drawn, so that the likelihood has no derivatives."""
     approximation: ClassVar[str | None] = None
     """If the likelihood is neither exact nor consistent, a sentence for the summary."""
     has_step_terms: ClassVar[bool] = False
@@ -103,6 +105,11 @@ class Method:
     def collapse_remedy(self, model: Model, series: Series) -> str:
         """What to do when a result for this concrete model is `collapsed`."""
         raise NotImplementedError
+
+    def failure(self, model: Model, series: Series, key: Array | None) -> str | None:
+        """Where and why a concrete call's likelihood is not finite, if the method can say more
+        than the step. It is a sentence without its capital."""
+        return None
 
     def first_try(self, model: Model, series: Series) -> Self | None:
         """A filter that compiles sooner, with the same result unless that is `collapsed`."""

@@ -48,6 +48,11 @@ class Source(NamedTuple):
                 return result
         return run(self)
 
+    def warn_of_failure(self, log_likelihood: Array, stacklevel: int = 3) -> None:
+        is_failed = is_concrete(log_likelihood) and not np.isfinite(log_likelihood).all()
+        if is_failed and (failure := self.method.failure(self.model, self.series, self.key)):
+            warnings.warn(f"The filter failed: {failure}", stacklevel=stacklevel)
+
     def warn_if(self, collapsed: PyTree, stacklevel: int = 3, start: int | None = 0) -> None:
         """Warn of any concrete flags, which are for the steps from `start` of each series."""
         flags = jax.tree.leaves(collapsed)

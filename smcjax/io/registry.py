@@ -11,6 +11,7 @@ from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.gaussian.linear_gaussian import LinearGaussian
 from smcjax.gaussian.nonlinear import ExtendedKalman, UnscentedKalman
 from smcjax.learn.em import EM
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.particle.engine import Particles
 
@@ -28,7 +29,7 @@ RECORDS: dict[str, type] = {
 """Models and distributions, under their public names."""
 
 SETTINGS: dict[str, type] = {
-    f"smcjax.{cls.__name__}": cls for cls in (*_METHODS, Particles, EM, Newton)
+    f"smcjax.{cls.__name__}": cls for cls in (*_METHODS, Particles, EM, Newton, IteratedFiltering)
 }
 """Methods and optimisers."""
 

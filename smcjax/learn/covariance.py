@@ -7,6 +7,7 @@ import numpy as np
 from smcjax.core.control import namespace
 from smcjax.core.types import AnyArray
 from smcjax.learn.curvature import INVOLVED, CurvatureCheck
+from smcjax.learn.kernels import Point
 
 _VAGUEST = 25.0  # the variance of a constrained coordinate that could be anywhere in its range
 
@@ -51,21 +52,42 @@ class CovarianceEstimate(NamedTuple):
         # Together, coordinates can run to a corner though each alone still matters.
         is_leaving = vague & point.bounded & (abs(inverse @ estimate.score) > 0.2) & ~flat
         ends = (edge | is_leaving) & ~point.is_in_middle
+        included = point.active & ~edge
+        return CovarianceEstimate.of_marks(
+            point,
+            inverse,
+            estimate.score_variance,
+            ends,
+            flat,
+            vague,
+            noise=whole.noise,
+            log_likelihood_error=xp.sqrt(estimate.log_likelihood_variances.sum()),
+            variant=estimate.variant,
+            information=xp.where(included & included[:, None], estimate.information, 0),
+        )
+
+    @staticmethod
+    def of_marks(
+        point: Point,
+        inverse: AnyArray,
+        score_variance: AnyArray,
+        ends: AnyArray,
+        flat: AnyArray,
+        vague: AnyArray,
+        **facts: AnyArray,
+    ) -> "CovarianceEstimate":
+        """From the coordinates' inverse information, and `(P,)` marks on them."""
         sensitivity, moves = point.jacobian @ inverse, point.jacobian != 0
 
         def of_entries(marked: AnyArray) -> AnyArray:
             return (marked & (point.entry == np.arange(len(moves))[:, None])).any(axis=1)
 
         is_stranded = (moves & vague).any(axis=1) & ~(moves & ~vague & point.active).any(axis=1)
-        included = point.active & ~edge
         return CovarianceEstimate(
             covariance=sensitivity @ point.jacobian.T,
-            monte_carlo_variance=(sensitivity @ estimate.score_variance * sensitivity).sum(axis=1),
+            monte_carlo_variance=(sensitivity @ score_variance * sensitivity).sum(axis=1),
             at_edge=of_entries(ends),
             flat=of_entries(flat),
             withheld=of_entries(vague) | is_stranded | (moves & flat).any(axis=1),
-            noise=whole.noise,
-            log_likelihood_error=xp.sqrt(estimate.log_likelihood_variances.sum()),
-            variant=estimate.variant,
-            information=xp.where(included & included[:, None], estimate.information, 0),
+            **facts,
         )

@@ -16,6 +16,7 @@ from smcjax.core.types import PyTree
 from smcjax.learn import kernels, newton
 from smcjax.learn.em import EM, e_step, sufficient_statistics
 from smcjax.learn.gradient import Gradient
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.quasi_newton import BFGSThenNewton
 from smcjax.learn.scoring import Scoring
@@ -97,15 +98,22 @@ def check_optimizer(optimizer: Any) -> None:
     is_optax = hasattr(optimizer, "update") and not isinstance(optimizer, type)
     if not (is_optax or isinstance(optimizer, Optimizer | None)):
         raise TypeError(
-            f"optimizer is {optimizer!r}. Pass smc.EM(), smc.Newton(), or an optax optimiser "
-            f"such as optax.adam(0.01)."
+            f"optimizer is {optimizer!r}. Pass smc.EM(), smc.Newton(), smc.IteratedFiltering(), "
+            f"or an optax optimiser such as optax.adam(0.01)."
         )
 
 
 def choose_optimizer(optimizer: Any, objective: Objective, model: Model) -> Optimizer:
     """With particles, an EM step costs more than a Newton step, whose search keeps it safe."""
+    check_optimizer(optimizer)
+    if objective.method.is_simulated:
+        if not isinstance(optimizer, IteratedFiltering | None):
+            raise ValueError(
+                f"This optimizer needs a density, but {type(model).__name__} can only be simulated. "
+                f"Fit it with smc.fit and no `optimizer`, which chooses smc.IteratedFiltering()."
+            )
+        return optimizer or IteratedFiltering()
     if optimizer is not None:
-        check_optimizer(optimizer)
         return optimizer if isinstance(optimizer, Optimizer) else Gradient(optimizer)
     method = objective.method
     if method.has_step_terms:

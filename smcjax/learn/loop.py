@@ -133,7 +133,10 @@ def _at_level(state: FitState) -> Task[FitState]:
 def restarted(state: FitState, objective: Objective) -> FitState:
     """The optimiser begun afresh at the current model. The iterations, and so the keys, go on."""
     fresh = start(state._optimizer, objective, state.model, state._key)
-    return fresh.replace(iteration=state.iteration, log_likelihood=state.log_likelihood)
+    memory = state._optimizer.carried_over(state._memory, fresh._memory)
+    return fresh.replace(
+        iteration=state.iteration, log_likelihood=state.log_likelihood, _memory=memory
+    )
 
 
 def source_of(state: FitState, model: Model) -> Source:
@@ -159,13 +162,17 @@ def _finished(state: FitState, outcome: Outcome, trace: Trace) -> Optimization:
     log_likelihood = float(state.log_likelihood)
     covariance = jax.tree.map(np.asarray, state._optimizer.covariance(state._memory))
     verdict = status.judge(outcome, covariance, state.model)
-    if not np.isfinite(log_likelihood):
-        found = yield _failures, (source_of(state, state.model),)
+    is_failed = outcome == Outcome.FAILED and state._objective.method.is_simulated
+    if is_failed or not np.isfinite(log_likelihood):
+        source = source_of(state, state.model)
+        found = yield _failures, (source,)
         steps, values = (np.asarray(a).ravel() for a in found)
         if steps.max() >= 0:
             which = int(np.argmax(steps >= 0))
             series = which if state._objective.series.is_stack else None
             verdict = status.collapsed(steps[which], series, float(values[which]))
+            if failure := source.method.failure(*source[1:]):
+                verdict, log_likelihood = Verdict(Status.COLLAPSED, failure), float(values[which])
     return OptimizationResult(state, verdict, state.model, log_likelihood, covariance, trace)
 
 

@@ -144,6 +144,10 @@ class Optimizer:
         """The optimiser's memory."""
         raise NotImplementedError
 
+    def carried_over(self, old: Any, fresh: PyTree) -> PyTree:
+        """The memory with which to go on after a stop, or with more particles."""
+        return fresh
+
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
         """Call the programs that `step` usually does. It is given shapes, for compiling ahead."""
         self.step(objective, model, self.init(objective, model), key)

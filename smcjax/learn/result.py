@@ -120,7 +120,7 @@ class Fit:
         """The smoothed states at `model`, computed on first use."""
         source = loop.source_of(self._state, self.model).padded()
         source = source._replace(method=source.method.for_states(source.model, source.series))
-        posterior = warned_of_collapse(posterior_of(source, smoothed=True), stacklevel=5)
+        posterior = warned_of_collapse(source, posterior_of(source, smoothed=True), stacklevel=5)
         lengths = source.series.length
         if lengths is not None:
             posterior = posterior._without_padding(int(np.asarray(lengths).max()))

@@ -4,6 +4,7 @@ import dataclasses
 
 from smcjax.core.model import Model
 from smcjax.core.series import Series
+from smcjax.core.steps import signature
 from smcjax.core.traits import example_step
 from smcjax.gaussian import noise
 from smcjax.gaussian.rank import noise_free
@@ -11,6 +12,7 @@ from smcjax.particle import choice
 from smcjax.particle.noise_free import proposal
 from smcjax.particle.noise_free.method import InDisturbances
 from smcjax.particle.rao_blackwell import mixture, switching
+from smcjax.particle.simulated import Simulated
 from smcjax.particle.verbs import ParticleMethod
 
 _FORMS = {switching.NAME: switching.RaoBlackwellized, mixture.NAME: mixture.MixtureKalman}
@@ -45,6 +47,8 @@ class Particles(ParticleMethod):
 
     def adapted(self, model: Model, series: Series) -> ParticleMethod:
         """A state with a noise-free or diffuse part is drawn by its disturbances, if it can be."""
+        if signature(model, series.one().inputs).is_simulated:
+            return self._as(Simulated)
         is_free = self.proposal == "auto" and InDisturbances.allows(self)
         if self.proposal == proposal.NAME or (is_free and _needs_disturbances(model, series)):
             return self._as(InDisturbances, proposal="auto")

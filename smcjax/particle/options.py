@@ -25,6 +25,7 @@ from smcjax.particle.resampling import SCHEMES
 DRAWING = *sampling.SAMPLERS, "hurzeler-kunsch", "conditional"
 _SMOOTHERS = "auto", "pairwise", "fixed-lag", *DRAWING
 _FOR_ONE_CALL, FOR_FITTING, _MOST_AUTOMATIC = 1024, 256, 16384
+BOOTSTRAP_VARIANT = 2  # of `describe`, after the proposal and its fallback
 _MOST_FOR_PAIRWISE = 2048
 _MOST_FOR_BOOTSTRAP = 2  # components of the state, up to which more particles alone will do
 _MOST_PARTICLE_STEPS = 2**24
@@ -169,8 +170,8 @@ class Options(Expecting):
         return self._with(_automatic=size) if size > self.size and not self.num_particles else None
 
     def describe(self, variant: int, model: Model, series: Series) -> str:
-        step = example_step(model, series.one().inputs)
-        return f"{self.size:,} particles, {choice.names(self.proposal, step)[variant]} proposal"
+        names = *choice.names(self.proposal, example_step(model, series.one().inputs)), "bootstrap"
+        return f"{self.size:,} particles, {names[variant]} proposal"
 
     @property
     def _needs_density(self) -> bool:

@@ -1,4 +1,4 @@
-"""Smoothed particles with their predecessors, and the fixed-lag smoother."""
+"""Smoothed particles with their predecessors, and smoothing by descendants."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from smcjax.core.model import Model
 from smcjax.core.record import Record
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_moves
-from smcjax.core.types import PyTree, take
+from smcjax.core.types import AnyArray, PyTree, take
 from smcjax.particle.weights import ParticleSet
 
 OfMove = Callable[[Step, PyTree, PyTree], PyTree]
@@ -51,18 +51,54 @@ class Pairs(Smoothed):
         return over_moves(of_step, model, series, self.previous, *later)
 
 
-def fixed_lag(history: ParticleSet, lag: int) -> Pairs:
-    """Each state given the observations up to `lag` steps later, by tracing ancestors."""
-    last, own = len(history.ancestors) - 1, jnp.arange(history.ancestors.shape[1], dtype=jnp.int32)
+class Lagged(Pairs):
+    """The filter's particles, each with the weight of its descendants `(T,)` `lags` steps later."""
 
-    def at(t: Array) -> tuple[PyTree, Array, PyTree]:
-        def retreat(back: Array, index: Array) -> Array:
-            return jnp.where(end - back > t, history.ancestors[end - back][index], index)
+    lags: Array
 
-        end = jnp.minimum(t + lag, last)
-        index = jax.lax.fori_loop(0, min(lag, last), retreat, own)
-        previous = take(history.particles, (t - 1, history.ancestors[t][index]))
-        return take(history.particles, (t, index)), jnp.exp(history.log_weights[end]), previous
+    @staticmethod
+    def of(history: ParticleSet, weights: Array, lags: Array) -> "Lagged":
+        previous = jax.vmap(take)(take(history.particles, slice(-1)), history.ancestors[1:])
+        return Lagged(points=history.particles, weights=weights, previous=previous, lags=lags)
 
-    points, weights, previous = jax.lax.map(at, jnp.arange(last + 1))
-    return Pairs(points=points, weights=weights, previous=take(previous, slice(1, None)))
+
+def fixed_lag(
+    history: ParticleSet, lag: int, length: AnyArray | None, enough: float | None = None
+) -> Lagged:
+    """Each state given the observations up to `lag` steps later.
+
+    The lag grows further for as long as the effective sample size would stay `enough`.
+    """
+    count, size = history.ancestors.shape
+    last = (count if length is None else length) - 1
+
+    def inherited(end: Array, ancestors: Array) -> Array:
+        return jnp.zeros(size).at[ancestors].add(jnp.exp(history.log_weights[end]))
+
+    def at(t: Array) -> tuple[Array, Array]:
+        def goes_on(carry: tuple[Array, Array]) -> Array:
+            is_wanted = carry[0] < t + lag
+            if enough is not None:
+                is_wanted |= enough * jnp.sum(inherited(*advance(carry)) ** 2) <= 1
+            return is_wanted & (carry[0] < last)
+
+        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            end, ancestors = carry
+            return end + 1, ancestors[history.ancestors[end + 1]]
+
+        end, ancestors = jax.lax.while_loop(goes_on, advance, (t, jnp.arange(size, dtype="i4")))
+        return inherited(end, ancestors), end - t
+
+    return Lagged.of(history, *jax.lax.map(at, jnp.arange(count)))
+
+
+def by_descendants(history: ParticleSet, length: AnyArray | None = None) -> Lagged:
+    """Each state given all the observations, in O(TN)."""
+
+    def retreat(weights: Array, ancestors: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(weights).at[ancestors].add(weights), weights
+
+    last, count = jnp.exp(history.log_weights[-1]), len(history.ancestors)
+    _, weights = jax.lax.scan(retreat, last, history.ancestors, reverse=True)
+    lags = (count if length is None else length) - 1 - jnp.arange(count)
+    return Lagged.of(history, weights, lags)

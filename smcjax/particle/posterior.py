@@ -9,7 +9,7 @@ from jax import Array
 from smcjax.core.posterior import Posterior
 from smcjax.core.record import static
 from smcjax.core.types import PyTree
-from smcjax.particle.pairs import Smoothed
+from smcjax.particle.pairs import Lagged, Smoothed
 
 
 class ParticlePosterior(Posterior):
@@ -38,6 +38,13 @@ class ParticlePosterior(Posterior):
     def weights(self) -> Array:
         """`(T, N)`, summing to 1 at each step."""
         return self._blank(self._states.weights)
+
+    @property
+    def lags(self) -> Array:
+        """`(T,)` how many later observations each state is conditioned on, if a lag limits that."""
+        if not isinstance(self._pairs, Lagged):
+            raise AttributeError('Only a smoother with a lag, such as "fixed-lag", has lags.')
+        return self._pairs.lags
 
     @property
     def proposal(self) -> Any:

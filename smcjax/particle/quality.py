@@ -12,6 +12,11 @@ def is_collapsed(ess: Array, size: int) -> Array:
     return (ess > 0) & (ess < min(_FEWEST, 1 + size / 64))
 
 
+def enough_ancestors(size: int) -> float:
+    """The effective sample size that a smoother keeps. It and the lag both grow with the size."""
+    return 2 * size**0.5
+
+
 def with_look_ahead(ess: Array, guide_ess: Array) -> Array:
     """`(T,)` the effective sample sizes of the weights by which the next step draws ancestors."""
     return jnp.where(ess > 0, jnp.append(guide_ess[1:], ess[-1]), 0)

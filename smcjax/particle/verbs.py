@@ -306,7 +306,7 @@ class ParticleMethod(Options):
             lines = sampling.trace(sampling.genealogy, model, series, run.history, run.key, last)
             return Pairs.of_paths(lines, jnp.exp(run.history.log_weights[-1]))
         if name == "fixed-lag":
-            return fixed_lag(run.history, self.lag)
+            return fixed_lag(run.history, self.lag, series.length)
         count = max(self.size, FOR_FITTING) if name == "conditional" else self.size
         return Pairs.of_paths(self._paths(name, model, series, run, count))
 

@@ -179,7 +179,7 @@ def _as_fit(problem: Problem, row: Row, labels: Labels) -> Fit:
     model = jax.device_put(problem.model_of(row))
     objective = problem.objective_of(row, series, problem.held)
     optimizer: Optimizer = Newton()
-    if len(row.history):
+    if len(row.history) or objective.method.is_simulated:
         optimizer = choose_optimizer(problem.optimizer, objective, problem.start_of(row))
     state = start(optimizer, objective, model, key and key.typed())
     state = state.replace(iteration=np.asarray(len(row.history)))

@@ -1,0 +1,1 @@
+"""Maximum likelihood without densities or derivatives: iterated filtering, then a surface."""

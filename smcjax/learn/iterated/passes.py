@@ -1,0 +1,247 @@
+"""IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015): each particle has its own parameters.
+
+In a pass through the data they take a random walk of total covariance Q, half of it before the
+first step, and are resampled with the states. The next pass starts from the swarm that is left.
+
+With information I, the swarm's covariance settles at V = √(Q / I). So the rule Q = 2 V, which
+includes the swarm's last move in V, finds Q = 4 / I by itself, whatever the parameters' units.
+
+With Q = 0 a pass is the plain filter. One program serves both, so the simulator compiles once.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from smcjax.core.control import in_any_series
+from smcjax.core.leaves import at_step, with_leaves
+from smcjax.core.linalg import psd_cholesky
+from smcjax.core.model import Model
+from smcjax.core.past import WithPast, first_past, has_past, next_past
+from smcjax.core.program import program
+from smcjax.core.series import Series
+from smcjax.core.steps import Step, step_shapes, step_signature
+from smcjax.core.tracing import by_shape, zeros
+from smcjax.core.types import AnyArray, PyTree, take
+from smcjax.learn.objective import Objective
+from smcjax.particle.filter import Filter
+from smcjax.particle.keys import normal, particle_keys, split, uniform
+from smcjax.particle.proposals import Moves, Proposal
+from smcjax.particle.resampling import by_strata
+from smcjax.particle.simulated import simulated_move
+from smcjax.particle.weights import ParticleSet, unless_padding
+
+_MEMORY = 0.6  # the share of Q that a pass keeps
+_COOLING = 0.5  # of Q, in each of the last passes
+WIDEST = 0.7  # the standard deviation of a move, in a coordinate without units
+
+
+class Swarm(NamedTuple):
+    """`(N, P)` moves from the anchor's coordinates, and `(P, P)` Q."""
+
+    moves: AnyArray
+    spread: AnyArray
+
+
+class Plan(NamedTuple):
+    """What to run.
+
+    Attributes:
+        points: `(B, P)` where to run the plain filter, unless it `perturbs`.
+        rows: how many of the B rows to fill.
+        replicates: the passes for each row.
+        cools: whether Q shrinks, or else adapts.
+    """
+
+    points: AnyArray
+    rows: AnyArray
+    replicates: AnyArray
+    perturbs: AnyArray
+    cools: AnyArray
+
+
+class Evaluations(NamedTuple):
+    """Means over the replicates of each of B rows.
+
+    Attributes:
+        points: `(B, P)` the swarm's mean after a pass.
+        values: the log-likelihood plus the log-prior.
+        variances: of one replicate's value, as they scatter.
+        unevenness: Σ 1 / ess - 1 / N over the steps, to which that variance is about proportional.
+    """
+
+    points: AnyArray
+    values: AnyArray
+    variances: AnyArray
+    unevenness: AnyArray
+
+
+class Perturbed(Proposal):
+    """Particles of (move, state, past). The `model` of each step is the anchor, not yet sliced.
+
+    Attributes:
+        start: `(N, P)` the moves before the first step.
+        first, later: `(P, P)` square roots of the walk's covariance in that step and any other.
+        prior_share: the power of the prior that this series bears.
+    """
+
+    objective: Objective
+    start: Array
+    first: Array
+    later: Array
+    prior_share: Array
+    perturbs: Array
+
+    def moves(self, step: Step, previous: PyTree, size: int) -> Moves:
+        def draw(ancestors: Array, key: Array) -> tuple[PyTree, Array]:
+            walk_key, state_key = split(key, 2)
+            moves, *rest = take(previous, ancestors) if previous else (self.start, None, None)
+            root = self.later if previous else self.first
+            moves = jax.lax.cond(
+                in_any_series(self.perturbs),
+                lambda: moves + normal(walk_key, moves.shape) @ root.T,
+                lambda: moves,
+            )
+            move = functools.partial(self._move, step)
+            new, log_weights = jax.vmap(move)(moves, *rest, particle_keys(state_key, size))
+            if not previous and self.objective.log_prior is not None:
+                priors = jax.vmap(functools.partial(_prior, self.objective, step.model))(moves)
+                log_weights += jnp.where(self.perturbs, self.prior_share * priors, 0)
+            # The walk may reach parameters at which the model is undefined.
+            return new, jnp.where(self.perturbs & jnp.isnan(log_weights), -jnp.inf, log_weights)
+
+        return Moves(None, draw)
+
+    def _move(self, step: Step, move: Array, x: PyTree, past: PyTree, key: Array) -> PyTree:
+        model = at_step(_moved(self.objective, step.model, move), step.t)
+        past = first_past(model) if x is None and has_past(model) else past
+        x, log_weight = simulated_move(step._replace(model=WithPast.of(model, past)), x, key)
+        x = step_signature(model, step.u).as_state(x)
+        return (move, x, next_past(model, past, step.y, step.u)), log_weight
+
+
+@program
+def run(
+    objective: Objective, anchor: Model, swarm: Swarm, plan: Plan, key: Array
+) -> tuple[Swarm, Evaluations]:
+    """The passes of a plan, one after another."""
+    transform = objective.transform(anchor)
+
+    def advance(number: Array, carry: PyTree) -> PyTree:
+        (moves, spread), means, (values, squares, unevenness) = carry
+        row, count = number // plan.replicates, number % plan.replicates + 1
+        start = jnp.where(plan.perturbs, moves, plan.points[row])
+        root = jnp.where(plan.perturbs, psd_cholesky(spread, strict=False), 0)
+        new, (value, uneven) = _pass(
+            objective, anchor, start, root, plan.perturbs, jax.random.fold_in(key, number)
+        )
+        mean = jnp.where(plan.perturbs, new.mean(axis=0), plan.points[row])
+        value += jnp.where(plan.perturbs, 0, _prior(objective, anchor, mean))
+        widest = WIDEST * jnp.where(
+            transform.bounded, 1, jnp.maximum(abs(transform.free + mean), 1)
+        )
+        adapted = jnp.where(plan.cools, _COOLING * spread, _adapted(spread, moves, new, widest))
+        swarm = Swarm(*(jnp.where(plan.perturbs, *a) for a in ((new, moves), (adapted, spread))))
+        # Welford's running mean and squares. A mean that is not finite stays as it is.
+        change = jnp.where(jnp.isfinite(values[row]), value - values[row], 0)
+        sums = (
+            values.at[row].add(change / count),
+            squares.at[row].add(change**2 * (1 - 1 / count)),
+            unevenness.at[row].add(uneven / plan.replicates),
+        )
+        return swarm, means.at[row].set(mean), sums
+
+    carry = swarm, plan.points, 3 * (jnp.zeros(len(plan.points)),)
+    swarm, means, sums = jax.lax.fori_loop(0, plan.rows * plan.replicates, advance, carry)
+    return swarm, Evaluations(
+        means, sums[0], sums[1] / jnp.maximum(plan.replicates - 1, 1), sums[2]
+    )
+
+
+def _adapted(spread: Array, old: Array, new: Array, widest: Array) -> Array:
+    """The next Q. Its diagonal is a little raised, so that no direction is ever lost."""
+    centred = new - old.mean(axis=0)
+    scatter = centred.T @ centred / len(new)
+    spread = _MEMORY * spread + (1 - _MEMORY) * 2 * (scatter + 0.01 * jnp.diag(scatter.diagonal()))
+    factor = jnp.minimum(widest / jnp.sqrt(spread.diagonal()), 1)
+    return spread * factor * factor[:, None]
+
+
+def _pass(
+    objective: Objective, anchor: Model, moves: Array, root: Array, perturbs: Array, key: Array
+) -> tuple[Array, Array]:
+    """The swarm after all the series in turn, and their log-likelihood and unevenness."""
+    method: Any = objective.method
+    stack, size = objective.series, len(moves)
+    stack = stack if stack.is_stack else jax.tree.map(lambda a: a[None], stack)
+    count = len(jax.tree.leaves(stack.y)[0])
+    total = count * objective.series.num_steps if stack.length is None else stack.length.sum()
+    acts_later = _acts_later(*step_shapes(anchor, take(stack.inputs, 0)))
+    walks = np.repeat(acts_later, objective.transform(anchor).sizes)
+
+    def of_series(moves: Array, row: tuple[Series, Array]) -> tuple[Array, Array]:
+        series, (filter_key, last_key) = row[0], split(row[1], 2)
+        proposal = Perturbed(
+            objective=objective.replace(series=None),
+            start=moves,
+            first=root / np.sqrt(2 * count),
+            later=walks[:, None] * root / jnp.sqrt(2.0 * total),
+            prior_share=jnp.asarray(1 / count),
+            perturbs=perturbs,
+        )
+        filter = Filter(proposal, size, method.resampling, threshold=1.0)
+
+        def filtered(before: ParticleSet | None, t: Array) -> ParticleSet:
+            step = Step(anchor, t, *take((series.y, series.inputs), t))
+            return filter.advance(before, step, filter_key)
+
+        def terms(after: ParticleSet) -> Array:
+            return jnp.stack([after.increment, 1 / jnp.maximum(after.ess, 1) - 1 / size])
+
+        def advance(carry: PyTree, t: Array) -> PyTree:
+            def move() -> PyTree:
+                after = filtered(before, t)
+                return after, sums + jnp.where(jnp.isfinite(sums), terms(after), 0)
+
+            before, sums = carry
+            return unless_padding(series, t, move, carry), None
+
+        first = filtered(None, jnp.asarray(0))._replace(is_resampled=jnp.asarray(True))
+        steps = jnp.arange(1, series.num_steps)
+        last, sums = jax.lax.scan(advance, (first, terms(first)), steps)[0]
+        return last.particles[0][by_strata(uniform(last_key), jnp.exp(last.log_weights))], sums
+
+    moves, sums = jax.lax.scan(of_series, moves, (stack, split(key, count)))
+    return moves, sums.sum(axis=0)
+
+
+@by_shape
+def _acts_later(model: Model, u: PyTree) -> tuple[bool, ...]:
+    """For each leaf, whether it enters after the first state. If not, only that may perturb it."""
+    shapes, leaves = step_signature(model, u), jax.tree.leaves(model)
+    x, key = zeros(shapes.state), jax.random.key(0)
+    y = jax.tree.map(lambda a: jnp.zeros(a.shape), shapes.observation)
+    past = first_past(model) if has_past(model) else None
+
+    def later(leaves: list[Array]) -> PyTree:
+        new = with_leaves(model, leaves)
+        step = Step(WithPast.of(new, past), jnp.asarray(1), y, u)
+        return step.transition(x).sample(key), step.log_observation(x), next_past(new, past, y, u)
+
+    traced = jax.make_jaxpr(later)(leaves).jaxpr
+    _, is_used = dce_jaxpr(traced, [True] * len(traced.outvars))
+    return tuple(is_used)
+
+
+def _moved(objective: Objective, anchor: Model, move: Array) -> Model:
+    transform = objective.transform(anchor)
+    return transform.rebuild(transform.free + move)
+
+
+def _prior(objective: Objective, anchor: Model, move: Array) -> Array:
+    return objective.prior(_moved(objective, anchor, move))
