@@ -27,8 +27,9 @@ from smcjax.particle.keys import normal, split
 from smcjax.particle.options import BOOTSTRAP_VARIANT
 from smcjax.particle.verbs import ParticleMethod
 
-_PASSES, _MOST_BLOCKS, _MOST_FAILURES = 8, 12, 4  # passes in a block of IF2, and blocks
-_BATCHES_KEPT = 12
+_PASSES = 12  # in a block of IF2
+_FEWEST_BLOCKS, _MOST_BLOCKS, _COOLING_BLOCKS, _MOST_FAILURES = 4, 12, 2, 3
+_BATCHES_KEPT = 16
 _MOST_COORDINATES = 40
 _FIRST_EFFORT, _MOST_EFFORT = 1024.0, 40_000.0  # particles times replicates, for each point
 _WANTED_NOISE, _MOST_NOISE = 2.0, 4.0  # the variance of one filter's log-likelihood
@@ -206,7 +207,9 @@ class IteratedFiltering(Optimizer):
             top = Top.of(surface, design, memory.limits, self.tolerance)
             is_precise = (top.shortfall <= 1) & (surface.noise <= _MOST_NOISE)
             is_done = top.is_settled & is_precise & (top.gain < self.tolerance / 4)
-            effort = memory.effort * xp.where(top.is_settled, xp.clip(top.shortfall, 1.1, 1.5), 1)
+            # New points tell more than replicates, for as long as there is room for them.
+            is_due = top.is_settled & (2 * (sample.replicates > 0).sum() > len(sample.values))
+            effort = memory.effort * xp.where(is_due, xp.clip(top.shortfall, 1.1, 1.5), 1)
             is_spent = effort * min(self.tolerance / 0.1, 1) > _MOST_EFFORT
             new = memory._replace(
                 stage=xp.where(is_done & top.alone.any(), Stage.LADDER, Stage.CLIMB),
@@ -267,22 +270,23 @@ def _plan(memory: Memory, draws: AnyArray) -> Plan:
 def _after_search(memory: Memory, swarm: Swarm, found: Evaluations) -> tuple[Memory, AnyArray]:
     """IF2 goes on while the likelihood rises. Then it cools, and Q gives the first design."""
     xp, values = namespace(memory, found), found.values[:_PASSES]
-    value, is_cooled = xp.sort(values)[_PASSES // 2], memory.stage == Stage.COOL
+    value, cools = xp.sort(values)[_PASSES // 2], memory.stage == Stage.COOL
     failures = xp.where(xp.isfinite(values).any(), 0, memory.failures + 1)
-    goes_on = ~xp.isfinite(value) | (value > memory.value + 1)
-    stage = xp.where(goes_on & (memory.steps < _MOST_BLOCKS), Stage.SEARCH, Stage.COOL)
-    centre = found.points[_PASSES // 2 : _PASSES].mean(axis=0)
-    spread = memory.swarm.spread
-    axes = xp.linalg.cholesky(
-        spread + 1e-3 * xp.diag(spread.diagonal()) + 1e-30 * np.eye(len(spread))
-    )
+    steps, is_rising = memory.steps + 1, ~xp.isfinite(value) | (value > memory.value + 1)
+    searches = (steps < _FEWEST_BLOCKS) | (is_rising & (steps < _MOST_BLOCKS))
+    goes_on = xp.where(cools, steps < _COOLING_BLOCKS, searches)
+    axes = memory.design.axes
+    spread = swarm.spread / 4
+    spread = xp.where(steps < _FEWEST_BLOCKS - 1, spread, (spread + axes @ axes.T) / 2)
+    axes = xp.where(cools, axes, xp.linalg.cholesky(spread + 1e-4 * xp.diag(spread.diagonal())))
+    centre = found.points[:_PASSES].mean(axis=0)
     return memory._replace(
-        stage=xp.where(is_cooled, Stage.CLIMB, stage),
-        steps=memory.steps + 1,
+        stage=memory.stage + ~goes_on,
+        steps=steps * goes_on,
         failures=failures,
         value=value,
         swarm=swarm,
-        design=Design(centre, axes / 2, memory.design.scale).within(memory.limits),
+        design=Design(centre, axes, memory.design.scale).within(memory.limits),
     ), xp.where(failures < _MOST_FAILURES, Outcome.RUNNING, Outcome.FAILED)
 
 

@@ -36,8 +36,8 @@ from smcjax.particle.resampling import by_strata
 from smcjax.particle.simulated import simulated_move
 from smcjax.particle.weights import ParticleSet, unless_padding
 
-_MEMORY = 0.6  # the share of Q that a pass keeps
-_COOLING = 0.5  # of Q, in each of the last passes
+_RATE = 0.3  # the weight of one pass in the scales of Q
+_COOLING = 0.87  # of Q, in each of the last passes
 WIDEST = 0.7  # the standard deviation of a move, in a coordinate without units
 
 
@@ -164,12 +164,13 @@ def run(
 
 
 def _adapted(spread: Array, old: Array, new: Array, widest: Array) -> Array:
-    """The next Q. Its diagonal is a little raised, so that no direction is ever lost."""
-    centred = new - old.mean(axis=0)
-    scatter = centred.T @ centred / len(new)
-    spread = _MEMORY * spread + (1 - _MEMORY) * 2 * (scatter + 0.01 * jnp.diag(scatter.diagonal()))
-    factor = jnp.minimum(widest / jnp.sqrt(spread.diagonal()), 1)
-    return spread * factor * factor[:, None]
+    """The next Q. Its correlations, being many, change more slowly than its scales."""
+    centred, size = new - old.mean(axis=0), len(spread)
+    scatter = 2 * centred.T @ centred / len(new)
+    scales = jnp.sqrt((1 - _RATE) * spread.diagonal() + _RATE * scatter.diagonal())
+    shape = spread + (scatter + 0.01 * jnp.diag(scatter.diagonal())) / (size + 3)
+    factor = jnp.minimum(scales, widest) / jnp.sqrt(shape.diagonal())
+    return shape * factor * factor[:, None]
 
 
 def _pass(
