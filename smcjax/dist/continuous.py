@@ -172,7 +172,7 @@ class Gamma(Elementwise, kw_only=False):
 
     def sample(self, key: Array) -> Array:
         shape = jnp.where(self.concentration > 0, self.concentration, 1)
-        return self._or_nan(_positive(gamma(key, shape, self._shape) / self.rate))
+        return self._or_nan(_positive(gamma(key, *self._broadcast(shape)) / self.rate))
 
     def _log_density(self, x: Array) -> Array:
         a, inside, log_rate = self.concentration, jnp.where(x <= 0, 1, x), jnp.log(self.rate)

@@ -11,6 +11,7 @@ from jax import Array
 from smcjax.core.constraints import nonnegative, positive, probability, simplex
 from smcjax.core.distribution import MOST_OUTCOMES, Support
 from smcjax.core.record import param
+from smcjax.core.threefry import split
 from smcjax.core.types import Parameter
 from smcjax.dist.draws import binomial, gamma, poisson
 from smcjax.dist.elementwise import Elementwise, safe_log, times
@@ -165,9 +166,9 @@ class NegativeBinomial(_Whole, kw_only=False):
     concentration: Parameter = param(constraint=positive)
 
     def sample(self, key: Array) -> Array:
-        mixing_key, count_key = jax.random.split(key)
+        mixing_key, count_key = split(key, 2)
         r = jnp.where(self.concentration > 0, self.concentration, 1)
-        rate = self.mean * gamma(mixing_key, r, self._shape) / r
+        rate = self.mean * gamma(mixing_key, *self._broadcast(r)) / r
         return self._as_draw(poisson(count_key, rate))
 
     def _log_mass(self, k: Array) -> Array:

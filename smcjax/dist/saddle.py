@@ -8,6 +8,7 @@ With log k! = k log k - k + stirling(k), the terms that grow with the counts gat
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ _NEAR = 0.2  # the largest (k - m) / (k + m) at which the deviance is a series
 def stirling_error(x: Array) -> Array:
     """log x! less Stirling's formula for it, from x = 10 on."""
     inverse = 1 / x
-    return inverse * _polynomial(_STIRLING, inverse * inverse)
+    return inverse * polynomial(_STIRLING, inverse * inverse)
 
 
 @jax.jit
@@ -67,7 +68,7 @@ def _series(k: Array, excess: Array) -> tuple[Array, Array, Array]:
     is_near = jnp.abs(excess) < _NEAR * total
     v = excess / jnp.where(is_near, total, jnp.inf)
     terms = tuple(1 / (2 * n + 3) for n in range(10 if v.dtype.itemsize == 8 else 4))
-    return is_near, v, v * v * v * _polynomial(terms, v * v)
+    return is_near, v, v * v * v * polynomial(terms, v * v)
 
 
 def log_binomial(a: Array, b: Array, excess: Array, log_p: Array, log_q: Array) -> Array:
@@ -81,6 +82,6 @@ def binomial_deviance(a: Array, b: Array, excess: Array, log_p: Array, log_q: Ar
     return deviance(a, excess, log_n + log_p) + deviance(b, -excess, log_n + log_q)
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
+def polynomial(coefficients: Sequence[Any], x: Array) -> Any:
     """From the constant up."""
-    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))  # type: ignore[arg-type, return-value]
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))

@@ -4,6 +4,7 @@ They are those of Bretó, He, Ionides and King (2009). Counts are floats, so tha
 gives NaN, which the filter reports, and not a plausible number.
 """
 
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,19 +15,20 @@ from jax import Array, lax
 
 from smcjax.core.distribution import Simulator
 from smcjax.core.record import suggest
-from smcjax.core.threefry import split
+from smcjax.core.threefry import counted, is_default, split
 from smcjax.core.types import Parameter, PyTree, is_float
-from smcjax.dist.draws import binomial, gamma
+from smcjax.dist.draws import float_binomial, gamma, uniforms
 
 
 def substeps(
-    step: Callable[[Array, PyTree, Array, Array], PyTree],
+    step: Callable[[Any, PyTree, Array, Array], PyTree],
     x: PyTree,
     num_steps: int,
     *,
     start: Parameter = 0.0,
     duration: Parameter = 1.0,
     reset: str | Sequence[str] = (),
+    num_keys: int | None = None,
 ) -> Simulator:
     """The state that `num_steps` equal steps lead to from `x`.
 
@@ -36,22 +38,27 @@ def substeps(
         duration: the time that the steps take together.
         reset: the names of the counters in `x`, a dict or a named tuple. They start from 0, and so
             hold what has happened since the last observation.
+        num_keys: give `step` a tuple of so many keys, in place of one. They cost nothing, where
+            `jax.random.split` takes as long on a CPU as the draws do.
     """
-    if not isinstance(num_steps, numbers.Integral) or num_steps < 1:
-        raise ValueError(
-            f"num_steps is {num_steps!r}. Give a Python int of at least 1. If it is a field of "
-            f"the model, declare it with smc.static(...)."
-        )
+    width = 1 if num_keys is None else num_keys
+    for name, number in ("num_steps", num_steps), ("num_keys", width):
+        if not isinstance(number, numbers.Integral) or number < 1:
+            raise ValueError(
+                f"{name} is {number!r}. Give a Python int of at least 1. If it is a field of "
+                f"the model, declare it with smc.static(...)."
+            )
     x = _reset(jax.tree.map(jnp.asarray, x), [reset] if isinstance(reset, str) else reset)
     dt = jnp.asarray(duration, float) / num_steps
 
-    def advance(x: PyTree, now: tuple[Array, Array]) -> tuple[PyTree, None]:
-        key, t = now
-        return _like(x, step(key, x, t, dt)), None
-
     def run(key: Array) -> PyTree:
-        times = start + dt * jnp.arange(num_steps)
-        return lax.scan(advance, x, (split(key, num_steps), times))[0]
+        fresh = split(key, 1)[0]  # the filter's keys are themselves counted
+
+        def advance(x: PyTree, i: Array) -> tuple[PyTree, None]:
+            keys = tuple(_numbered(fresh, i * width + j) for j in range(width))
+            return _like(x, step(keys if num_keys else keys[0], x, start + i * dt, dt)), None
+
+        return lax.scan(advance, x, jnp.arange(num_steps))[0]
 
     return Simulator(run)
 
@@ -62,41 +69,46 @@ def euler_multinomial(key: Array, count: Any, rates: Any, dt: Parameter) -> Arra
     Each leaves with probability 1 - exp(-dt Σ rates), by an exit chosen in proportion to its rate.
 
     Args:
-        count: a whole number, or an array with one for each compartment.
-        rates: shaped like `count` if there is one exit, or else with the exits on a further axis.
+        count: a whole number, or an array with one for each compartment. Float32 holds every
+            whole number up to 16 million.
+        rates: with one exit, a number or shaped like `count`. Several exits are on a further axis.
     """
     count, rates = jnp.asarray(count, float), jnp.asarray(rates, float)
-    if count.shape not in (rates.shape, rates.shape[:-1]):
+    rates = rates if rates.ndim else jnp.broadcast_to(rates, count.shape)
+    if count.shape not in (rates.shape, rates.shape[:-1]) or not rates.size:
         raise ValueError(
             f"count has shape {count.shape}, but rates has {rates.shape}. Give a rate for each "
             f"count, or a row of rates for each, with 0 for an exit that it lacks."
         )
-    hazards = jnp.where(dt >= 0, rates * dt, jnp.nan).reshape(count.size, -1)
-    return _exits(key, count.ravel(), hazards).reshape(rates.shape)
+    hazards = jnp.where(dt >= 0, rates * dt, jnp.nan).reshape(*count.shape, -1)
+    return _exits(key, count, hazards).reshape(rates.shape)
 
 
 def gamma_noise(key: Array, sigma: Parameter, dt: Parameter) -> Array:
     """A factor for a rate over `dt`: gamma white noise, with mean 1 and variance sigma² / dt."""
     sigma, dt = jnp.asarray(sigma, float), jnp.asarray(dt, float)
-    is_noisy = (sigma**2 > 0) & (dt > 0)
+    is_noisy = (sigma**2 > 1e-30 * dt) & (dt > 0)
     shape = jnp.where(is_noisy, dt, 1) / jnp.where(is_noisy, sigma**2, 1)
-    factor = jnp.where(is_noisy, gamma(key, shape, shape.shape) / shape, 1)
+    factor = jnp.where(is_noisy, gamma(key, shape) / shape, 1)
     return jnp.where((sigma >= 0) & (dt >= 0), factor, jnp.nan)
 
 
 @jax.custom_jvp
+@jax.jit
 def _exits(key: Array, counts: Array, hazards: Array) -> Array:
-    """For `(C,)` counts and `(C, K)` hazards: a binomial for each exit, of those who are left."""
-    total = hazards.sum(axis=1, keepdims=True)
-    chances = hazards / jnp.where(total == 0, 1, total) * -jnp.expm1(-total)
-    later = jnp.exp(-total) + lax.cumsum(chances, axis=1, reverse=True)
-    left, moved = counts, []
-    for j, one in enumerate(split(key, hazards.shape[1])):
-        p = jnp.minimum(chances[:, j] / jnp.where(later[:, j] == 0, 1, later[:, j]), 1)
-        moved.append(binomial(one, left, p, 1 - p).astype(float))
+    """A binomial of those who leave, and then of those among them who take each exit in turn."""
+    each = list(jnp.unstack(hazards, axis=-1))
+    onward = list(itertools.accumulate(reversed(each)))[::-1]  # of this exit and the later ones
+    u = [one for j in range(0, len(each), 2) for one in uniforms(key, counts.shape, j)]
+    left, moved = float_binomial(u[0], counts, -jnp.expm1(-onward[0]), jnp.exp(-onward[0])), []
+    for j in range(len(each) - 1):
+        chances = (jnp.where(onward[j] == 0, 0.5, a / onward[j]) for a in (each[j], onward[j + 1]))
+        moved.append(float_binomial(u[j + 1], left, *chances))
         left -= moved[-1]
-    is_valid = (hazards >= 0).all(axis=1) & (counts == jnp.abs(jnp.floor(counts)))
-    return jnp.where(is_valid[:, None], jnp.stack(moved, axis=1), jnp.nan)
+    is_valid = (counts == jnp.abs(jnp.floor(counts))) & (counts < jnp.inf)
+    for hazard in each:
+        is_valid &= (hazard >= 0) & ((hazard < jnp.inf) | (len(each) == 1))
+    return jnp.stack([jnp.where(is_valid, a, jnp.nan) for a in (*moved, left)], axis=-1)
 
 
 @_exits.defjvp
@@ -105,6 +117,10 @@ def _no_derivative(primals: Any, tangents: Any) -> Any:
         "euler_multinomial draws whole numbers, which have no derivative. Fit the model with "
         "smc.IteratedFiltering(), which needs none."
     )
+
+
+def _numbered(key: Array, number: Array) -> Array:
+    return counted(key, number, word=0) if is_default(key) else jax.random.fold_in(key, number)
 
 
 def _reset(x: PyTree, names: Sequence[str]) -> PyTree:

@@ -9,7 +9,6 @@ from jax import Array
 from smcjax import dist
 from smcjax.core.constraints import interval, positive
 from smcjax.core.record import param, static
-from smcjax.core.threefry import split
 from smcjax.core.types import Parameter, PyTree, is_concrete
 from smcjax.learn.starts import SelfStarting
 
@@ -68,7 +67,7 @@ class SIR(SelfStarting):
         return self.transition(x, u)
 
     def transition(self, x: State, u: PyTree) -> dist.Simulator:
-        return dist.substeps(self._step, x, self.num_substeps, reset="cases")
+        return dist.substeps(self._step, x, self.num_substeps, reset="cases", num_keys=3)
 
     def observation(self, x: State, u: PyTree) -> dist.Poisson | dist.NegativeBinomial:
         mean = x[_OBSERVED[self.observed]] * (1 if self.reporting is None else self.reporting)
@@ -76,8 +75,8 @@ class SIR(SelfStarting):
             return dist.Poisson(mean)
         return dist.NegativeBinomial(mean, self.concentration)
 
-    def _step(self, key: Array, x: State, t: Array, dt: Array) -> State:
-        infection_key, recovery_key, noise_key = split(key, 3)
+    def _step(self, keys: tuple[Array, ...], x: State, t: Array, dt: Array) -> State:
+        infection_key, recovery_key, noise_key = keys
         force = self.beta * x["infected"] / self.population
         if self.sigma is not None:
             force *= dist.gamma_noise(noise_key, self.sigma, dt)
