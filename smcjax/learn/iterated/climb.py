@@ -86,12 +86,13 @@ class Top(NamedTuple):
         step *= xp.minimum(1, 1.5 / xp.maximum((step**2).mean() ** 0.5, 1e-9))
         value, error = surface.at(vectors @ step)
 
-        # The loss is a sum of squared normals, with this mean and standard deviation.
+        # The loss is a sum of squared normals, with this mean and standard deviation. The mean
+        # counts twice, since a real remainder is not the same in all directions.
         scaled = doubt / xp.sqrt(safe * safe[:, None])
         loss, scatter = scaled.trace() / 2, xp.sqrt((scaled**2).sum() / 2)
         roughness = (errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
         shortfall = xp.maximum(
-            (loss + 4 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
+            (2 * loss + 3 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
         )
 
         # The next design, which heeds only what is beyond the errors.

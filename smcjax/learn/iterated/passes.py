@@ -30,7 +30,7 @@ from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.types import AnyArray, PyTree, take
 from smcjax.learn.objective import Objective
 from smcjax.particle.filter import Filter
-from smcjax.particle.keys import normal, particle_keys, split, uniform
+from smcjax.particle.keys import particle_keys, split, uniform
 from smcjax.particle.proposals import Moves, Proposal
 from smcjax.particle.resampling import by_strata
 from smcjax.particle.simulated import simulated_move
@@ -104,7 +104,7 @@ class Perturbed(Proposal):
             root = self.later if previous else self.first
             moves = jax.lax.cond(
                 in_any_series(self.perturbs),
-                lambda: moves + normal(walk_key, moves.shape) @ root.T,
+                lambda: moves + 12**0.5 * (uniform(walk_key, moves.shape) - 0.5) @ root.T,
                 lambda: moves,
             )
             move = functools.partial(self._move, step)

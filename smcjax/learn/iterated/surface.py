@@ -14,7 +14,7 @@ import numpy as np
 from smcjax.core.control import namespace
 from smcjax.core.types import AnyArray, epsilon
 
-_DECAY = 0.25  # of the remainder's variance from one degree to the next, at the design's radius
+_DECAY = 0.1  # of the remainder's variance from one degree to the next, at the design's radius
 _SIZES = 10.0 ** np.arange(-4, 3.1, 0.25)  # the variances tried for its cubic part there
 _FARTHEST = 6.0  # radii
 _SLOPE, _CURVATURE = 10.0, 3.0  # the prior's standard deviations
