@@ -69,28 +69,35 @@ class Top(NamedTuple):
     is_ridge: AnyArray
 
     @staticmethod
-    def of(surface: Surface, design: Design, limits: AnyArray, tolerance: float) -> "Top":
+    def of(
+        surface: Surface, design: Design, limits: AnyArray, tolerance: float, is_late: AnyArray
+    ) -> "Top":
+        """A ridge that bends keeps the design short of its limits. So a direction is weak, too, if
+        it `is_late` and its curvature is still lost in an error that is otherwise small."""
         xp, (centre, axes, scale) = namespace(surface, design), design
         curvature, vectors = xp.linalg.eigh(surface.curvature)
         axes, errors = axes @ vectors, surface.curvature_errors(vectors.T)
         slope, doubt = surface.slope @ vectors, vectors.T @ surface.slope_covariance @ vectors
         relative = axes / limits[:, None]
         reach = (relative**2).sum(axis=0)
-        is_weak, firm = curvature < _WEAK * reach, xp.maximum(curvature, _WEAK * reach)
+        is_lost = is_late & (curvature < 2 * errors) & (errors < curvature.max() / 2)
+        least = xp.maximum(_WEAK * reach, xp.where(is_lost, 2 * errors, 0))
+        is_weak, firm = curvature < least, xp.maximum(curvature, least)
 
         # The step. It does not follow noise along a weak direction.
         safe = xp.maximum(firm, xp.minimum(2 * errors, scale**2))
         is_noise = is_weak & (slope**2 < 4 * doubt.diagonal())
         step = xp.where(is_noise, 0, slope / safe)
         gain = slope @ step / 2
-        step *= xp.minimum(1, 1.5 / xp.maximum((step**2).mean() ** 0.5, 1e-9))
-        value, error = surface.at(vectors @ step)
 
         # The loss is a sum of squared normals, with this mean and standard deviation. The mean
         # counts twice, since a real remainder is not the same in all directions.
         scaled = doubt / xp.sqrt(safe * safe[:, None])
         loss, scatter = scaled.trace() / 2, xp.sqrt((scaled**2).sum() / 2)
-        roughness = (errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
+        step *= xp.minimum(1, 1.5 / xp.maximum((step**2).mean() ** 0.5, 1e-9))
+        step *= xp.where(surface.is_too_wide | (loss > 1), gain > 4 * loss, True)
+        value, error = surface.at(vectors @ step)
+        roughness = (~is_lost * errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
         shortfall = xp.maximum(
             (2 * loss + 3 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
         )

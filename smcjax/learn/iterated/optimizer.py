@@ -31,7 +31,8 @@ _PASSES = 12  # in a block of IF2
 _FEWEST_BLOCKS, _MOST_BLOCKS, _COOLING_BLOCKS, _MOST_FAILURES = 4, 12, 2, 3
 _BATCHES_KEPT = 16
 _MOST_COORDINATES = 40
-_FIRST_EFFORT, _MOST_EFFORT = 1024.0, 40_000.0  # particles times replicates, for each point
+# Particles times replicates, for each point.
+_FIRST_EFFORT, _LONG_EFFORT, _MOST_EFFORT = 1024.0, 10_000.0, 50_000.0
 _WANTED_NOISE, _MOST_NOISE = 2.0, 4.0  # the variance of one filter's log-likelihood
 _FARTHEST = 1000  # times its size, or times 1: the limit of a coordinate that has units
 
@@ -203,8 +204,9 @@ class IteratedFiltering(Optimizer):
             ), outcome
 
         def climb() -> tuple[Memory, AnyArray]:
-            surface = Surface.of(sample, design.centre, design.axes, len(rows.values))
-            top = Top.of(surface, design, memory.limits, self.tolerance)
+            surface = Surface.of(sample, *design, len(rows.values))
+            is_late = memory.effort > _LONG_EFFORT
+            top = Top.of(surface, design, memory.limits, self.tolerance, is_late)
             is_precise = (top.shortfall <= 1) & (surface.noise <= _MOST_NOISE)
             is_done = top.is_settled & is_precise & (top.gain < self.tolerance / 4)
             # New points tell more than replicates, for as long as there is room for them.
@@ -233,13 +235,15 @@ class IteratedFiltering(Optimizer):
         rows = Sample(*(a[: ladder.NUM_RUNGS] for a in rows))
         found = Ladder.of(rows, memory.value, memory.top.error, self.tolerance)
         centre = memory.design.centre + found.move * tried * memory.limits
-        untried = memory.untried & ~tried
+        untried, others = memory.untried & ~tried, memory.top.weak & ~memory.top.alone
+        # If it falls only while the others are held, it trades off against them.
+        trades_off = ~(found.is_edge | found.is_flat) & others.any()
         memory = memory._replace(
             stage=xp.where(found.is_higher, Stage.CLIMB, Stage.LADDER),
             value=memory.value + found.rise,
             design=memory.design._replace(centre=centre),
             untried=untried,
-            flat=memory.flat | (tried & found.is_flat),
+            flat=memory.flat | (tried & found.is_flat) | (trades_off & (tried | others)),
             edge=memory.edge | (tried & found.is_edge),
         )
         return memory, xp.where(found.is_higher | untried.any(), Outcome.RUNNING, _ending(memory))

@@ -16,6 +16,7 @@ from smcjax.core.types import AnyArray, epsilon
 
 _DECAY = 0.1  # of the remainder's variance from one degree to the next, at the design's radius
 _SIZES = 10.0 ** np.arange(-4, 3.1, 0.25)  # the variances tried for its cubic part there
+_BEND = 0.6  # the prior standard deviation of a term in z⁴, where a ridge would give 0.5
 _FARTHEST = 6.0  # radii
 _SLOPE, _CURVATURE = 10.0, 3.0  # the prior's standard deviations
 
@@ -68,8 +69,11 @@ class Surface(NamedTuple):
     is_too_wide: AnyArray
 
     @staticmethod
-    def of(sample: Sample, centre: AnyArray, axes: AnyArray, latest: int) -> "Surface":
-        """The first `latest` rows were drawn around this centre, with z of about unit variance."""
+    def of(
+        sample: Sample, centre: AnyArray, axes: AnyArray, design_scale: AnyArray, latest: int
+    ) -> "Surface":
+        """The first `latest` rows were drawn around this centre, with z of about unit variance,
+        which is `design_scale` standard errors."""
         xp, size = namespace(sample, centre, axes), len(centre)
         z = xp.linalg.solve(axes, (sample.points - centre).T).T
         is_used = sample.is_known & ((z**2).mean(axis=1) < _FARTHEST**2)
@@ -89,9 +93,18 @@ class Surface(NamedTuple):
         kernel = products**3 * (1 + _DECAY * products * (1 + _DECAY * products))
         kernel += xp.diag(_DECAY**3 * products.diagonal() ** 6)
         scale = xp.where(is_used, (variance + excess**2 / 4) ** -0.5, 0)
-        mean, covariance, remainder = _regression(
-            scale[:, None] * features(z), scale * y, scale * kernel * scale[:, None], _prior(size)
-        )
+        strengths, vectors = xp.linalg.eigh(scale * kernel * scale[:, None])
+        rotation, prior = vectors.T * scale, _prior(size)
+        design, y = rotation @ features(z), rotation @ y
+        *_, influence = _regression(design, y, strengths, prior)
+
+        # A valley that bends by κ makes a straight line fall by a term in κ² z⁴. Taken for a
+        # curvature, that would hide a ridge. The cubic part shows κ for each axis.
+        across = 3 * (influence @ rotation * (z**2).T) @ z * (1 - np.eye(size)) / size**3
+        quartic = _BEND * (across**2).sum(axis=1) / design_scale**2
+        design, count = xp.concatenate([design, rotation @ z**4], axis=1), len(prior)
+        found = _regression(design, y, strengths, xp.concatenate([prior, quartic]))
+        mean, covariance, remainder = found[0][:count], found[1][:count, :count], found[2]
         is_new = is_typical[:latest]
         return Surface(
             mean + top * (np.arange(len(mean)) == 0),
@@ -151,25 +164,28 @@ def _prior(size: int) -> np.ndarray:
 
 
 def _regression(
-    design: AnyArray, y: AnyArray, kernel: AnyArray, prior: np.ndarray
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """For y = design β + N(0, I + τ kernel): the mean and covariance of β, and τ, all averaged
-    over the posterior of τ."""
-    xp = namespace(design, y, kernel)
-    strengths, vectors = xp.linalg.eigh(kernel)
-    design, y = vectors.T @ design * prior, vectors.T @ y
+    design: AnyArray, y: AnyArray, strengths: AnyArray, prior: AnyArray
+) -> tuple[AnyArray, ...]:
+    """For y = design β + N(0, I + τ diag(strengths)), averaged over the posterior of τ.
+
+    Returns:
+        The mean and covariance of β, τ, and the weights of the rows in the remainder's mean.
+    """
+    xp, design = namespace(design, y, strengths), design * prior
     weights = 1 / (1 + _SIZES[:, None] * xp.maximum(strengths, 0))
     weighted = design.T * weights[:, None]
     precision = weighted @ design + np.eye(len(prior))
     covariances = xp.linalg.inv(precision)
     means = (covariances @ (weighted @ y)[..., None])[..., 0]
-    misfit = (weights * (y - means @ design.T) ** 2).sum(axis=1) + (means**2).sum(axis=1)
+    residuals = y - means @ design.T
+    misfit = (weights * residuals**2).sum(axis=1) + (means**2).sum(axis=1)
     evidence = (xp.log(weights).sum(axis=1) - xp.linalg.slogdet(precision)[1] - misfit) / 2
     shares = xp.exp(evidence - evidence.max()) * _SIZES**0.25 / (1 + _SIZES) ** 0.5
     shares = shares / shares.sum()
     mean = shares @ means
     covariance = xp.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean)
-    return mean * prior, covariance * prior * prior[:, None], xp.exp(shares @ np.log(_SIZES))
+    size, influence = xp.exp(shares @ np.log(_SIZES)), shares * _SIZES @ (weights * residuals)
+    return mean * prior, covariance * prior * prior[:, None], size, influence
 
 
 def _median(values: AnyArray, is_used: AnyArray) -> AnyArray:
