@@ -210,6 +210,11 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     model = check_model(model)
     series = match_series(model, as_series(y, inputs, functools.partial(is_read, model)))
     method = choose_method(model, method).adapted(model, series)
+    if signature(model, series.one().inputs).is_simulated and not method.is_simulated:
+        raise ValueError(
+            f"{type(method).__name__} needs a density, but {type(model).__name__} can only be "
+            f"simulated. Use method=smc.Particles()."
+        )
     method.check(model, series)
     reason = f"{type(method).__name__} draws random numbers"
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)

@@ -30,6 +30,7 @@ class Form:
         is_differentiable: JAX can take the derivatives in the state that a Gaussian
             approximation needs. It cannot through `odeint`, a `custom_vjp` or a callback.
         is_proper: no component is diffuse.
+        is_simulated: a component can only be drawn.
     """
 
     is_gaussian: bool
@@ -41,6 +42,7 @@ class Form:
     is_continuous: bool
     is_differentiable: bool
     is_proper: bool
+    is_simulated: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +97,8 @@ def form_of(given: Callable[[PyTree], Distribution], x: PyTree, draw: PyTree) ->
 
     example, is_real = given(x), all(map(is_float, jax.tree.leaves(x)))
     if example._is_simulated():
-        return Form(*8 * [False], is_proper=example._is_proper())
+        unknown = dict.fromkeys((a.name for a in dataclasses.fields(Form)), False)
+        return Form(**unknown | {"is_proper": example._is_proper(), "is_simulated": True})
     is_gaussian = example._gaussian() is not None
     has_fixed_noise = is_gaussian and not depends_on(lambda x: moments(x)[1], x)
     has_fixed_edges = is_real and not depends_on(lambda x: given(x)._edges(draw), x)

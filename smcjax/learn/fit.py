@@ -43,7 +43,8 @@ def fit(
     Args:
         model: the starting values, or a list of starts, of which the best fit is kept.
         y: a series, or a `Panel` of series that share the parameters.
-        optimizer: `smc.EM()`, `smc.Newton()` or any optax optimiser. The default needs no tuning.
+        optimizer: `smc.EM()`, `smc.Newton()`, `smc.IteratedFiltering()` or any optax optimiser.
+            The default needs no tuning.
         fixed: names of parameters to hold, or a dict from names to masks that are true where held.
         log_prior: a function of the model, to add to the log-likelihood for a posterior mode.
         max_iterations: for each start. The default depends on the optimiser.

@@ -38,6 +38,7 @@ from smcjax.learn.default import choose_optimizer
 from smcjax.learn.em import EM, MARGIN, off_the_edges
 from smcjax.learn.gradient import Gradient
 from smcjax.learn.maximize import maximize
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Optimizer
 from smcjax.learn.transformations import OnVector
@@ -112,6 +113,11 @@ def online_init(
     method, model, row, key = prepare(model, *as_row(y, inputs)[:2], key, method)
     method = method.for_forward_smoothing()
     objective = Objective(series=row, method=method, held=resolve_fixed(model, fixed))
+    if method.is_simulated or isinstance(optimizer, IteratedFiltering):
+        raise ValueError(
+            "Online learning needs the transition's density, and smc.Newton() or an optax "
+            "optimiser. For a model that can only be simulated, use smc.fit on the data so far."
+        )
     method.check_fit(model, row, objective.held)
     chosen = choose_optimizer(optimizer or Newton(), objective, model)
     state = _init(chosen, objective, model, key)

@@ -9,21 +9,25 @@ import statistics
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core import constraints
+from smcjax.core.control import log_mean_exp
 from smcjax.core.leaves import Leaf, named_leaves, with_named
 from smcjax.core.record import suggest
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import epsilon
 from smcjax.inference import total_log_likelihood_of
 from smcjax.learn import loop
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.learn.state import start
 from smcjax.learn.status import Status
 
 _MOST_FITS = 25
+_NUM_FILTERS = 8  # bootstrap filters for a point at which nothing is left to fit
 
 
 def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
@@ -48,6 +52,9 @@ def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
     spread = math.sqrt(abs(fit.covariance[number, number])) / float(slope)
     z = statistics.NormalDist().inv_cdf((1 + level) / 2)
     tolerance = 0.04 if fit._state._objective.method.is_random else max(1e-4, 1e5 * epsilon())
+    if _is_by_surface(fit):  # the interval widens by the Monte Carlo errors of both tops
+        own = fit._row.monte_carlo_variance[number] / fit.covariance[number, number]
+        z *= math.sqrt(1 + np.nan_to_num(own) + 2 * (fit.log_likelihood_error / z) ** 2 / z**2)
     is_bounded = line != constraints.real
 
     def end(sign: int) -> float:
@@ -60,6 +67,11 @@ def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
         return at(_solve(lambda distance: root(at(distance)), z, first, farthest, tolerance))
 
     return end(-1), end(1)
+
+
+def _is_by_surface(fit: Any) -> bool:
+    state = fit._state
+    return state._objective.method.is_simulated or isinstance(state._optimizer, IteratedFiltering)
 
 
 def _range(leaf: Leaf) -> constraints.Constraint:
@@ -87,6 +99,8 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
         held=FixedMask.of({**objective.held, leaf.name: mask}), method=method, basis=None
     )
 
+    optimizer = IteratedFiltering() if _is_by_surface(fit) else Newton()
+
     def root(value: float) -> float:
         nonlocal latest, objective
         array = np.array(next(a.value for a in named_leaves(latest) if a.name == leaf.name))
@@ -99,7 +113,7 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
         array[index] = value
         model = with_named(latest, {leaf.name: jnp.asarray(array)})
         if objective.num_coordinates(model):
-            result = loop.run(start(Newton(), objective, model, state._key), 1000, False)
+            result = loop.run(start(optimizer, objective, model, state._key), 1000, False)
             if result.verdict.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             if math.isfinite(result.log_likelihood) and not result.verdict.has_errors:
@@ -110,7 +124,11 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
         else:
             source = loop.source_of(state, model)
             stronger = source.method.stronger(source.series, 16) or source.method
-            reached = float(total_log_likelihood_of(source._replace(method=stronger)))
+            source, keys = source._replace(method=stronger), [source.key]
+            if _is_by_surface(fit):
+                keys = list(jax.random.split(state._key, _NUM_FILTERS))
+            values = [total_log_likelihood_of(source._replace(key=key)) for key in keys]
+            reached = float(log_mean_exp(np.array(values, float), 0))
         fall = top - reached - float(objective.prior(model))
         return math.sqrt(2 * max(fall, 0)) if math.isfinite(fall) else math.inf
 

@@ -59,7 +59,7 @@ class FitState(Record):
 
     @property
     def converged(self) -> Array:
-        """Whether Newton steps have found a maximum. EM and optax only ever come to rest.
+        """Whether the optimiser has found a maximum. EM and optax only ever come to rest.
 
         It is false where the method's likelihood is far off, as on too narrow a grid.
         """

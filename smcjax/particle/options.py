@@ -82,6 +82,11 @@ class Options(Expecting):
                 f"These particles cannot start from a diffuse state. Give the first state a finite "
                 f"variance. {_way_to_disturbances(step)}"
             )
+        if traits(step).observation.is_simulated:
+            raise ValueError(
+                "The observation can only be drawn, but particles are weighed by its density. Move "
+                "the simulated part into the state, and observe it through a distribution."
+            )
         if not traits(step).observation.has_density:
             raise ValueError(
                 "The observation is deterministic, so no particle would match it. Give it some "

@@ -69,6 +69,12 @@ class Problem:
         method.check(model, series)
         source = Source(method, model, series, None)
         optimizer, objective = planned(source, self.optimizer, self.held, self.log_prior)
+        if self.shared and method.is_simulated:
+            raise ValueError(
+                f"shared needs derivatives, but {type(model).__name__} can only be simulated. Use "
+                f"smc.fit(model, panel), with an array for each parameter that differs, and the "
+                f"series' number as an input to index it."
+            )
         return optimizer, objective.for_tracing(model)
 
     def fit(self, position: int, earlier: Row | None = None, from_starts: bool = True) -> Task[Row]:

@@ -50,7 +50,7 @@ class Top(NamedTuple):
         shortfall: how many times more evaluations a verdict needs.
         is_settled: whether more evaluations are all that it needs.
         inverse, slope_covariance: `(P, P)` of the information, and the score's error.
-        weak: `(P,)` whether weak directions make most of a coordinate's variance.
+        weakness: `(P,)` the least share of each variance that is due to weak directions.
         alone: `(P,)` whether a coordinate is a weak direction by itself.
         is_ridge: whether there are other weak directions.
     """
@@ -64,9 +64,14 @@ class Top(NamedTuple):
     is_settled: AnyArray
     inverse: AnyArray
     slope_covariance: AnyArray
-    weak: AnyArray
+    weakness: AnyArray
     alone: AnyArray
     is_ridge: AnyArray
+
+    @property
+    def along_ridge(self) -> AnyArray:
+        """`(P,)` the coordinates that move in a weak direction together with others."""
+        return (self.weakness > 0.7 * self.weakness.max()) & (self.weakness > 0.5) & ~self.alone
 
     @staticmethod
     def of(
@@ -98,6 +103,7 @@ class Top(NamedTuple):
         step *= xp.where(surface.is_too_wide | (loss > 1), gain > 4 * loss, True)
         value, error = surface.at(vectors @ step)
         roughness = (~is_lost * errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
+        roughness /= 1 + is_lost.any()  # for a ridge, which it is costly to measure better
         shortfall = xp.maximum(
             (2 * loss + 3 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
         )
@@ -106,6 +112,7 @@ class Top(NamedTuple):
         wanted = scale * xp.clip((_MISFIT / surface.misfit) ** (1 / 12), 0.7, 1.15)
         wanted = xp.clip(wanted, *_SCALES)
         known = xp.clip(scale**2, curvature - 1.5 * errors, curvature + 1.5 * errors)
+        known = xp.where(surface.misfit > 2 * _MISFIT, xp.maximum(known, scale**2), known)
         growth = wanted / xp.sqrt(xp.clip(known, scale**2 / 16, 4 * scale**2))
         growth = xp.where(surface.is_too_wide, xp.minimum(growth, 0.5), growth)
         new = Design(centre + axes @ step, axes * growth, wanted).within(limits)
@@ -125,7 +132,7 @@ class Top(NamedTuple):
             is_settled=is_steady & (gain < 0.3 + 3 * loss),
             inverse=axes / firm @ axes.T,
             slope_covariance=to_z.T @ doubt @ to_z,
-            weak=2 * variances @ is_weak > variances.sum(axis=1),
+            weakness=variances @ is_weak / variances.sum(axis=1),
             alone=alone,
             is_ridge=is_weak.sum() > alone.sum(),
         )

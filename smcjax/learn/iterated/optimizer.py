@@ -32,7 +32,7 @@ _FEWEST_BLOCKS, _MOST_BLOCKS, _COOLING_BLOCKS, _MOST_FAILURES = 4, 12, 2, 3
 _BATCHES_KEPT = 16
 _MOST_COORDINATES = 40
 # Particles times replicates, for each point.
-_FIRST_EFFORT, _LONG_EFFORT, _MOST_EFFORT = 1024.0, 10_000.0, 50_000.0
+_FIRST_EFFORT, _LONG_EFFORT, _MOST_EFFORT = 1024.0, 7500.0, 50_000.0
 _WANTED_NOISE, _MOST_NOISE = 2.0, 4.0  # the variance of one filter's log-likelihood
 _FARTHEST = 1000  # times its size, or times 1: the limit of a coordinate that has units
 
@@ -138,7 +138,7 @@ class IteratedFiltering(Optimizer):
             effort=zero + _FIRST_EFFORT,
             noise=zero,
             shortage=zero,
-            top=Top(design, *5 * [zero], no, eye, eye, none, none, no),
+            top=Top(design, *5 * [zero], no, eye, eye, zeros, none, no),
             untried=none,
             flat=none,
             edge=none,
@@ -222,7 +222,7 @@ class IteratedFiltering(Optimizer):
                 shortage=xp.where(top.is_settled & ~is_done, surface.noise / _WANTED_NOISE, 0),
                 top=top,
                 untried=top.alone,
-                flat=top.is_ridge & top.weak & ~top.alone,
+                flat=top.is_ridge & top.along_ridge,
                 edge=top.alone & False,
             )
             otherwise = xp.where(is_spent & ~is_done, Outcome.NOISY, Outcome.RUNNING)
@@ -235,7 +235,7 @@ class IteratedFiltering(Optimizer):
         rows = Sample(*(a[: ladder.NUM_RUNGS] for a in rows))
         found = Ladder.of(rows, memory.value, memory.top.error, self.tolerance)
         centre = memory.design.centre + found.move * tried * memory.limits
-        untried, others = memory.untried & ~tried, memory.top.weak & ~memory.top.alone
+        untried, others = memory.untried & ~tried, memory.top.along_ridge
         # If it falls only while the others are held, it trades off against them.
         trades_off = ~(found.is_edge | found.is_flat) & others.any()
         memory = memory._replace(
@@ -311,7 +311,7 @@ def _covariance(memory: Memory, point: Point) -> CovarianceEstimate:
         top.slope_covariance,
         ends=memory.edge,
         flat=memory.flat,
-        vague=top.weak | top.alone,
+        vague=(top.weakness > 0.5) | top.alone,
         noise=top.loss,
         # The correction for the logarithm's bias is itself only good to about a fifth.
         log_likelihood_error=xp.sqrt(top.error**2 + (memory.noise / 10) ** 2),

@@ -16,7 +16,7 @@ from smcjax.core.types import AnyArray, epsilon
 
 _DECAY = 0.1  # of the remainder's variance from one degree to the next, at the design's radius
 _SIZES = 10.0 ** np.arange(-4, 3.1, 0.25)  # the variances tried for its cubic part there
-_BEND = 0.6  # the prior standard deviation of a term in z⁴, where a ridge would give 0.5
+_BEND = 0.8  # the prior standard deviation of a term in z⁴, where a ridge would give 0.5
 _FARTHEST = 6.0  # radii
 _SLOPE, _CURVATURE = 10.0, 3.0  # the prior's standard deviations
 
@@ -98,11 +98,11 @@ class Surface(NamedTuple):
         design, y = rotation @ features(z), rotation @ y
         *_, influence = _regression(design, y, strengths, prior)
 
-        # A valley that bends by κ makes a straight line fall by a term in κ² z⁴. Taken for a
-        # curvature, that would hide a ridge. The cubic part shows κ for each axis.
-        across = 3 * (influence @ rotation * (z**2).T) @ z * (1 - np.eye(size)) / size**3
-        quartic = _BEND * (across**2).sum(axis=1) / design_scale**2
-        design, count = xp.concatenate([design, rotation @ z**4], axis=1), len(prior)
+        # Where a ridge bends by κ, a straight line falls by κ² z⁴ / 2. Taken for a curvature,
+        # that would hide the ridge.
+        lines, bends = _bends(z, influence @ rotation)
+        quartic = _BEND * bends / design_scale**2
+        design, count = xp.concatenate([design, rotation @ (z @ lines.T) ** 4], axis=1), len(prior)
         found = _regression(design, y, strengths, xp.concatenate([prior, quartic]))
         mean, covariance, remainder = found[0][:count], found[1][:count, :count], found[2]
         is_new = is_typical[:latest]
@@ -186,6 +186,16 @@ def _regression(
     covariance = xp.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean)
     size, influence = xp.exp(shares @ np.log(_SIZES)), shares * _SIZES @ (weights * residuals)
     return mean * prior, covariance * prior * prior[:, None], size, influence
+
+
+def _bends(z: AnyArray, influence: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The axes and the direction that bends most, with κ²: the cubic part's slope across each."""
+    xp, size = namespace(z, influence), z.shape[1]
+    lines = xp.concatenate([np.eye(size), z / xp.sqrt((z**2).sum(axis=1, keepdims=True) + 1e-12)])
+    slopes = 3 * (influence * (lines @ z.T) ** 2) @ z / size**3
+    bends = (slopes**2).sum(axis=1) - (slopes * lines).sum(axis=1) ** 2
+    kept = xp.append(np.arange(size), xp.argmax(bends))
+    return lines[kept], abs(bends[kept])
 
 
 def _median(values: AnyArray, is_used: AnyArray) -> AnyArray:
