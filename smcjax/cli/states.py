@@ -12,7 +12,6 @@ from smcjax.cli.tables.records import Recording
 from smcjax.core.labels import components
 from smcjax.discrete.hmm import HMM
 from smcjax.learn.result import Fit
-from smcjax.models.sarimax import STATE_SCALE
 
 LEVEL = 0.9
 _QUANTILES = {"low": (1 - LEVEL) / 2, "median": 0.5, "high": (1 + LEVEL) / 2}
@@ -37,9 +36,7 @@ def state_columns(recording: Recording, fit: Fit) -> dict[str, Any]:
         columns |= {f"rate_{q}": np.exp(columns[f"state_{q}"] + effect) for q in _QUANTILES}
     if type(fit.model) is models.SARIMAX:
         known = float(fit.model.mean or 0) + _effect(fit.model, recording)
-        columns |= {
-            f"value_{q}": columns[f"state[0]_{q}"] / STATE_SCALE + known for q in _QUANTILES
-        }
+        columns |= {f"value_{q}": columns[f"state[0]_{q}"] + known for q in _QUANTILES}
     return columns
 
 
@@ -107,7 +104,7 @@ def _in_units_of_data(model: Any, recording: Recording) -> tuple[str | None, Any
         return "value", lambda x: x + float(model.mean)
     if type(model) is models.SARIMAX:
         title = "value" if recording.inputs is None else "value, less the inputs' effect"
-        return title, lambda x: x / STATE_SCALE + float(model.mean or 0)
+        return title, lambda x: x + float(model.mean or 0)
     return "level" if type(model) is models.LocalLevel else None, None
 
 

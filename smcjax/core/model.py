@@ -111,6 +111,10 @@ class Model(Record):
         """Masks of the entries that have no effect, and so are never fitted."""
         return {}
 
+    def _num_given(self) -> int:
+        """How many values of each series the likelihood is conditional on."""
+        return 0
+
     def _undefined(self, signature: str) -> TypeError:
         return TypeError(f"{type(self).__name__} needs a method `{signature}`. Define it.")
 

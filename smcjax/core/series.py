@@ -56,7 +56,13 @@ class Series(NamedTuple):
     @property
     def num_observations(self) -> int:
         """The values that are not missing, of concrete data."""
-        return sum(int(np.sum(~np.isnan(np.asarray(a)))) for a in jax.tree.leaves(self.y))
+        return self.num_beyond(0)
+
+    def num_beyond(self, count: int) -> int:
+        """The same, without the first `count` of each series."""
+        seen = (~np.isnan(np.asarray(a)) for a in jax.tree.leaves(self.y))
+        each = sum(a.sum(tuple(range(self.is_stack, a.ndim))) for a in seen)
+        return int(np.maximum(each - count, 0).sum())
 
     def is_real(self, t: Array | int) -> Array:
         """Whether step t is not padding."""

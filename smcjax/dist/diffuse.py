@@ -1,5 +1,8 @@
 """A first state about which nothing is known."""
 
+import math
+import numbers
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,11 +21,14 @@ class Diffuse(Numeric, kw_only=False):
         loc: gives the shape. `simulate` starts the diffuse components there.
         cov: `(D, D)` the covariance of the other components, in their rows and columns.
         where: a boolean for each component, true if it is diffuse. By default all are.
+        density: the height of each one's flat prior, which only shifts the log-likelihood. The
+            default, 1 / √(2π), is Durbin and Koopman's.
     """
 
     loc: Parameter = 0.0
     cov: Parameter = param(None, covariance)
     where: tuple[bool, ...] | None = static(None)
+    density: float | None = static(None)
 
     def _normalize(self) -> None:
         super()._normalize()
@@ -37,6 +43,9 @@ class Diffuse(Numeric, kw_only=False):
                 f"Diffuse needs a cov of shape {(size, size)} for the components that are not "
                 f"diffuse, but got {None if self.cov is None else self.cov.shape}."
             )
+        is_positive = isinstance(self.density, numbers.Real) and 0 < float(self.density) < math.inf
+        if not (self.density is None or is_positive):
+            raise ValueError(f"Diffuse got density={self.density!r}. Give a positive Python float.")
         vars(self)["where"] = tuple(where.tolist())
 
     def sample(self, key: Array) -> Array:
@@ -49,6 +58,11 @@ class Diffuse(Numeric, kw_only=False):
 
     def _is_proper(self) -> bool:
         return not np.any(self.where)
+
+    def _scales(self) -> np.ndarray:
+        """s in each component's limit N(loc, κ s²), or 0 if it is not diffuse."""
+        scale = 1.0 if self.density is None else 1 / (self.density * math.sqrt(2 * math.pi))
+        return scale * np.array(self.where)
 
     def _proper(self) -> MultivariateNormal:
         """This distribution, flattened, with each diffuse component held at its `loc`."""

@@ -7,6 +7,7 @@ slopes come from differentiating a pass. The innovations are then a regression o
 The log-likelihood is the limit of log p(y) + (rank / 2) log κ, as in Durbin and Koopman.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -22,6 +23,30 @@ from smcjax.gaussian.system import Affine
 from smcjax.gaussian.update import is_singular
 
 Result = TypeVar("Result")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Directions:
+    """A, from a scale for each component of the state, which is 0 unless that is diffuse."""
+
+    scales: tuple[float, ...] = ()
+
+    @staticmethod
+    def of(scales: np.ndarray) -> "Directions":
+        return Directions(tuple(scales.tolist()))
+
+    def __len__(self) -> int:
+        return int(self.mask.sum())
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.array(self.scales) != 0
+
+    @property
+    def matrix(self) -> Array:
+        """`(D, K)`."""
+        return jnp.asarray(np.diag(self.scales)[:, self.mask])
 
 
 class Belief(NamedTuple):
@@ -95,14 +120,7 @@ def with_slopes(
     return along(directions)
 
 
-def directions(size: int, diffuse: tuple[int, ...]) -> Array:
-    """`(D, K)` A."""
-    return jnp.asarray(np.eye(size)[:, list(diffuse)])
-
-
-def stand_in(
-    cov: Array, diffuse: tuple[int, ...], transition: Affine, observation: Affine
-) -> Array:
+def stand_in(cov: Array, diffuse: Directions, transition: Affine, observation: Affine) -> Array:
     """The first covariance given δ.
 
     Infinity absorbs any variance given to a diffuse component, so the choice changes no result.
@@ -111,7 +129,7 @@ def stand_in(
     own, noise = jax.lax.stop_gradient((diagonal(transition.cov), observation.cov))
     common = jnp.where(own.max() > 0, own.max(), 1)
     variances = jnp.where(own > 0, own, jnp.where(is_singular(noise), common, 0))
-    return cov + jnp.where(np.diag(np.isin(np.arange(len(cov)), diffuse)), variances, 0)
+    return cov + jnp.where(np.diag(diffuse.mask), variances, 0)
 
 
 def through(matrix: Array, flat: Array | None) -> Array | None:

@@ -100,7 +100,7 @@ def _singularities(model: Model, series: Series) -> Array:
 def _stuck_entries(model: Model, series: Series, held: FixedMask) -> Array:
     """EM cannot leave the set where the old model's noise-free relations hold."""
     transform, one = Transform(model, held), series.one()
-    diffuse = np.isin(np.arange(structure(model, one).state.size), structure(model, one).diffuse)
+    diffuse = structure(model, one).diffuse.mask
 
     def parts(system: System) -> PyTree:
         start = Affine(

@@ -28,6 +28,7 @@ from smcjax.gaussian import (
     square_root,
     stream,
 )
+from smcjax.gaussian.diffuse import Directions
 from smcjax.gaussian.engine import LinearMethod, Moments
 from smcjax.gaussian.structure import as_system, structure, tangent
 from smcjax.gaussian.system import System
@@ -122,7 +123,7 @@ class Kalman(LinearMethod):
         return found[0], found, np.False_
 
     @program
-    def _with_start(self, system: System, flat: tuple[int, ...]) -> tuple[Array, PyTree]:
+    def _with_start(self, system: System, flat: Directions) -> tuple[Array, PyTree]:
         form = self._passes.filter
         if self._passes is covariance:  # derivatives never settle, and would only pay for asking
             form = functools.partial(form, may_settle=False)

@@ -18,7 +18,7 @@ from smcjax.gaussian.system import Affine, System, history
 from smcjax.gaussian.update import predict_cov, weigh
 
 
-def to_second_order(system: System, flat: tuple[int, ...], start: Coefficients | None) -> Array:
+def to_second_order(system: System, flat: diffuse.Directions, start: Coefficients | None) -> Array:
     """Up to a constant. `start` is the posterior of δ, found without derivatives."""
     system, is_mean = proper(system, flat), np.eye(1 + len(flat))[0]
 
@@ -35,7 +35,7 @@ def to_second_order(system: System, flat: tuple[int, ...], start: Coefficients |
 
     means = system.initial_mean[:, None] * is_mean
     if start is not None:
-        means += matmul(diffuse.directions(len(means), flat), start.columns)
+        means += matmul(flat.matrix, start.columns)
     first = means, system.initial_cov, jnp.zeros(2 * is_mean.shape)
     (_, _, sums), _ = system.fold(step, first)
     return -sums[0, 0] / 2 if start is None else diffuse.refined(start, sums)[1]

@@ -152,7 +152,7 @@ def _realized(distribution: Distribution, z: PyTree, pivots: bool) -> PyTree:
         return jax.tree.map(lambda a: a.astype(float), distribution.value)
     if isinstance(distribution, Diffuse):
         flat = _realized(distribution._proper(), z.ravel(), pivots)
-        return (flat + np.array(distribution.where) * z.ravel()).reshape(z.shape)
+        return (flat + distribution._scales() * z.ravel()).reshape(z.shape)
     if type(distribution) is Normal:
         return distribution.loc + distribution._std() * z
     mean, cov = distribution._gaussian()  # type: ignore[misc]

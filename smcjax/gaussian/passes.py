@@ -13,7 +13,7 @@ from smcjax.core.posterior import first_bad_step, total_log_likelihood
 from smcjax.core.types import take
 from smcjax.gaussian import diffuse, square_root
 from smcjax.gaussian.covariance import priors, shift
-from smcjax.gaussian.diffuse import Belief
+from smcjax.gaussian.diffuse import Belief, Directions
 from smcjax.gaussian.regression import Coefficients
 from smcjax.gaussian.system import Affine, Pass, System
 from smcjax.gaussian.update import Innovation, predict, whitener
@@ -31,9 +31,9 @@ class Result(NamedTuple):
 
 
 def log_likelihood(
-    form: Form, system: System, flat: tuple[int, ...]
+    form: Form, system: System, flat: Directions
 ) -> tuple[Array, Coefficients | None]:
-    """With the posterior of the diffuse components, whose indices `flat` holds."""
+    """With the posterior of the diffuse components."""
     if not flat:
         return total_log_likelihood(form(system).innovation.log_density()), None
     given, _, columns = _given_start(form, system, flat)
@@ -41,7 +41,7 @@ def log_likelihood(
     return total, start
 
 
-def run(form: Form, system: System, flat: tuple[int, ...]) -> Result:
+def run(form: Form, system: System, flat: Directions) -> Result:
     """Filter or smooth."""
     if not flat:
         given = form(system)
@@ -62,7 +62,7 @@ def run(form: Form, system: System, flat: tuple[int, ...]) -> Result:
     return Result(states, given.lag_one_cov[:-1] + shared, total, bad)
 
 
-def sample(system: System, flat: tuple[int, ...], key: Array, num_paths: int) -> Array:
+def sample(system: System, flat: Directions, key: Array, num_paths: int) -> Array:
     """`(num_paths, T, D)` posterior paths. NaN after a failure, and where a state is diffuse."""
     path_key, start_key = jax.random.split(key)
     result = run(square_root.smooth, system, flat)
@@ -76,7 +76,7 @@ def sample(system: System, flat: tuple[int, ...], key: Array, num_paths: int) ->
     return jnp.where(result.first_bad_step < 0, paths, jnp.nan)
 
 
-def predictions(system: System, flat: tuple[int, ...], filtered: Belief) -> tuple[Belief, Array]:
+def predictions(system: System, flat: Directions, filtered: Belief) -> tuple[Belief, Array]:
     """Each observation given the earlier ones, and the `(T, D, M)` gains: NaN while diffuse."""
 
     def ahead(move: Affine, observation: Affine, y: Array, state: Belief) -> tuple[Belief, Array]:
@@ -91,11 +91,11 @@ def predictions(system: System, flat: tuple[int, ...], filtered: Belief) -> tupl
     states = Belief(*priors(proper(system, flat), filtered.mean, filtered.cov))
     if flat:
         moved = system.map(lambda move, _, y, a: diffuse.through(move.matrix, a), filtered.flat)
-        states = states._replace(flat=shift(diffuse.directions(moved.shape[1], flat), moved))
+        states = states._replace(flat=shift(flat.matrix, moved))
     return system.map(ahead, states)
 
 
-def proper(system: System, flat: tuple[int, ...]) -> System:
+def proper(system: System, flat: Directions) -> System:
     """The system given the diffuse part of its start."""
     if not flat:
         return system
@@ -103,7 +103,7 @@ def proper(system: System, flat: tuple[int, ...]) -> System:
     return system._replace(initial_cov=diffuse.stand_in(system.initial_cov, flat, *first))
 
 
-def _given_start(form: Form, system: System, flat: tuple[int, ...]) -> tuple[Pass, Array, Array]:
+def _given_start(form: Form, system: System, flat: Directions) -> tuple[Pass, Array, Array]:
     """A pass with δ at 0, the `(T, D, K)` slopes of its means, and its `diffuse.overall` columns.
 
     A slope is the mean of the same system without its offsets and with data of 0.
@@ -124,7 +124,7 @@ def _given_start(form: Form, system: System, flat: tuple[int, ...]) -> tuple[Pas
         )
 
     axes = Pass(-1, None, Innovation(-1, -1, -1), None)  # type: ignore[arg-type]
-    directions = np.eye(len(system.initial_mean))[[0, *flat]]
+    directions = np.diag(flat.scales)[[0, *np.flatnonzero(flat.mask)]]
     both = jax.vmap(of_column, out_axes=axes)(np.arange(len(directions)) == 0, directions)
     given = both._replace(mean=both.mean[..., 0], innovation=take(both.innovation, (..., 0)))
     return given, both.mean[..., 1:], both.innovation.white

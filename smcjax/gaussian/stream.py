@@ -102,7 +102,7 @@ def first(step: Step, affine: Any, is_factored: bool) -> Filtered:
     if flat := found.diffuse:
         parts = (affine(which, mean, cov) for which in ("transition", "observation"))
         cov = diffuse.stand_in(cov, flat, *parts)
-        slopes, start = diffuse.directions(len(mean), flat), Regression.empty(len(flat))
+        slopes, start = flat.matrix, Regression.empty(len(flat))
     return Filtered(
         mean=mean,
         spread=square_root.root(cov) if is_factored else jnp.asarray(cov),

@@ -20,6 +20,7 @@ from smcjax.core.smoothness import SMOOTH, has_derivatives, is_made_of
 from smcjax.core.steps import Step, signature
 from smcjax.core.tracing import by_shape, depends_on, has_constant_jacobian
 from smcjax.core.types import PyTree, is_float, take
+from smcjax.gaussian.diffuse import Directions
 from smcjax.gaussian.marginals import Layout, flatten
 from smcjax.gaussian.system import Affine, System
 
@@ -28,7 +29,7 @@ Conditional = Callable[[Array], tuple[Array, Array]]
 
 
 class Flat(NamedTuple):
-    """A Gaussian over a flattened pytree. Its `diffuse` components have zeros in `cov`."""
+    """A Gaussian over a flattened pytree. Where the scale `diffuse` is not 0, `cov` has zeros."""
 
     mean: Array
     cov: Array
@@ -42,7 +43,7 @@ class _NotGaussianError(ValueError):
 def as_gaussian(distribution: Distribution) -> Flat:
     if isinstance(distribution, dist.Diffuse):
         proper = distribution._proper()
-        return Flat(proper.loc, proper.cov, np.array(distribution.where))
+        return Flat(proper.loc, proper.cov, distribution._scales())
     if isinstance(distribution, dist.Joint):
         if parts := distribution._independent(lambda _, part: as_gaussian(part)):
             means, covs, diffuse = zip(*(parts[name] for name in sorted(parts)), strict=True)
@@ -52,10 +53,10 @@ def as_gaussian(distribution: Distribution) -> Flat:
         if not all(map(is_float, jax.tree.leaves(distribution.value))):
             raise _NotGaussianError("a Delta on whole numbers")
         mean = flatten(distribution.value)
-        return Flat(mean, jnp.zeros(2 * mean.shape), np.zeros(mean.shape, bool))
+        return Flat(mean, jnp.zeros(2 * mean.shape), np.zeros(mean.shape))
     if (moments := distribution._gaussian()) is None:
         raise _NotGaussianError(f"a {type(getattr(distribution, 'inner', distribution)).__name__}")
-    return Flat(flatten(moments[0]), moments[1], np.zeros(len(moments[1]), bool))
+    return Flat(flatten(moments[0]), moments[1], np.zeros(len(moments[1])))
 
 
 def conditional(step: Step, which: str, layout: Layout) -> Conditional:
@@ -85,7 +86,7 @@ class Structure(NamedTuple):
     """What tracing shows of a model.
 
     Attributes:
-        diffuse: the indices of the diffuse components of the first state.
+        diffuse: the diffuse components of the first state.
         not_gaussian, not_linear: the reason, if there is one.
         is_blind: the state moves the observation's covariance, and not its mean.
         has_tangents: JAX can take forward derivatives in the state.
@@ -94,7 +95,7 @@ class Structure(NamedTuple):
 
     state: Layout
     observation: Layout
-    diffuse: tuple[int, ...] = ()
+    diffuse: Directions = Directions()
     not_gaussian: str | None = None
     not_linear: str | None = None
     is_blind: bool = False
@@ -159,7 +160,7 @@ def _arrays(model: Model, which: str, layout: Layout, t: Array, u: PyTree) -> Af
 def _sliced_structure(model: Model, u: PyTree) -> Structure:
     step, key = Step(model, jnp.asarray(0), None, u), jax.random.key(0)
     x = step.initial().sample(key)
-    diffuse = tuple(np.flatnonzero(as_gaussian(step.initial()).diffuse).tolist())
+    diffuse = Directions.of(as_gaussian(step.initial()).diffuse)
     return Structure(Layout.of(x), Layout.of(step.observation(x).sample(key)), diffuse)
 
 
@@ -175,11 +176,11 @@ def _structure(model: Model, inputs: PyTree) -> Structure:
         "observation": (state,),
     }.items():
         try:
-            diffuse = np.flatnonzero(as_gaussian(getattr(step, which)(*arguments)).diffuse)
+            diffuse = Directions.of(as_gaussian(getattr(step, which)(*arguments)).diffuse)
         except _NotGaussianError as error:
             return found._replace(not_gaussian=f"its {which} returns {error}")
         if which == "initial":
-            found = found._replace(diffuse=tuple(diffuse.tolist()))
+            found = found._replace(diffuse=diffuse)
         elif len(diffuse):
             return found._replace(not_gaussian=f"its {which} is Diffuse, as only initial may be")
 

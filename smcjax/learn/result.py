@@ -42,7 +42,7 @@ class Fit:
         history: the log-likelihood at each iteration.
         parameter_history: the model at each iteration, with iterations on a first axis.
         num_parameters: the free coordinates.
-        num_observations: the values that are not missing.
+        num_observations: the values that are neither missing nor only conditioned on.
     """
 
     model: Any
@@ -83,7 +83,7 @@ class Fit:
             history=row.history,
             parameter_history=with_entries(model, row.parameter_history, keep=True),
             num_parameters=row.num_parameters,
-            num_observations=series.num_observations,
+            num_observations=series.num_beyond(model._num_given()),
             _row=row,
             _method=method.describe(row.variant, model, series),
             _notes=notes,

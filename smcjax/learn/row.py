@@ -55,7 +55,7 @@ class Row(NamedTuple):
         models = np.reshape([a for _, a in result.trace], (-1, len(estimates)))
         size = count_free(with_entries(model, models[0], keep=True) if len(models) else model, held)
         if verdict.converged and objective.log_prior is None:
-            verdict = too_few(series.num_observations, size) or verdict
+            verdict = too_few(series.num_beyond(model._num_given()), size) or verdict
         is_unexplained = not verdict.converged and not without_signal(series)
         if is_unexplained and (constant := constant_channels(model, series)):
             verdict = verdict.adding(f"Channel {constant[0]} is constant.")

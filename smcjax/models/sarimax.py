@@ -5,12 +5,12 @@
     φ(L) Φ(Lˢ) (w[t] - drift) = θ(L) Θ(Lˢ) e[t],    e[t] ~ N(0, noise_var)
 
 The state lists what the noise so far implies for the coming steps: z[t], ..., z[t + k - 1], where
-k = d + D s, and then w[t + k] - drift, and so on. The first k start diffuse, and the rest are a
-stationary process of their own. Nothing is differenced but the model, so a gap loses one value.
+k = d + D s, and then w[t + k] - drift, and so on. The first k have a flat prior of density 1, which
+leaves the likelihood of w, and the rest are a stationary process of their own. Nothing is
+differenced but the model, so a gap loses one value.
 """
 
 import functools
-import math
 from collections.abc import Container
 from typing import Any
 
@@ -35,16 +35,12 @@ from smcjax.models.polynomials import Invertible, Stationary, product, quotient
 from smcjax.models.regressors import regression
 from smcjax.models.shapes import fill_in
 
-STATE_SCALE = math.sqrt(2 * math.pi)
-"""The state is this many times the values above. A diffuse component has the density 1 / √(2π),
-so each of the first k values then has the density 1, and the likelihood is that of w."""
-
 
 class SARIMAX(SelfStarting):
     """φ(L) Φ(Lˢ) [(1 - L)ᵈ (1 - Lˢ)ᴰ (y[t] - mean - coefficients · u[t]) - drift] = θ(L) Θ(Lˢ) e[t]
 
     A fit keeps φ and Φ stationary, and θ and Θ invertible. The likelihood is that of the
-    differenced series. The first component of the state is √(2π) (y[t] - mean - coefficients · u).
+    differenced series. The first component of the state is y[t] - mean - coefficients · u[t].
 
     Attributes:
         order, seasonal_order: (p, d, q) and (P, D, Q, s).
@@ -72,7 +68,7 @@ class SARIMAX(SelfStarting):
         mean, cov = jnp.zeros_like(offset), jnp.pad(cov, (k, 0))
         if k == 0:
             return dist.MultivariateNormal(mean, cov)
-        return dist.Diffuse(mean, cov, tuple(i < k for i in range(len(mean))))
+        return dist.Diffuse(mean, cov, tuple(i < k for i in range(len(mean))), density=1.0)
 
     def transition(self, x: Array, u: PyTree) -> dist.MultivariateNormal:
         move = self._move()
@@ -80,10 +76,13 @@ class SARIMAX(SelfStarting):
 
     def observation(self, x: Array, u: PyTree) -> dist.Delta:
         mean = 0.0 if self.mean is None else self.mean
-        return dist.Delta(mean + regression(self, self.coefficients, u) + x[0] / STATE_SCALE)
+        return dist.Delta(mean + regression(self, self.coefficients, u) + x[0])
 
     def default_method(self) -> Kalman:
         return Kalman()
+
+    def _num_given(self) -> int:
+        return sum(self._spans)
 
     @property
     def _spans(self) -> list[int]:
@@ -104,8 +103,8 @@ class SARIMAX(SelfStarting):
         for i in range(k):
             summed[i] -= differences[i:0:-1] @ summed[:i]
             matrix[k - 1, i] = -differences[k - i]
-        loading = STATE_SCALE * matmul(jnp.asarray(summed), quotient(ma, ar, size))
-        drift = 0.0 if self.drift is None else STATE_SCALE * self.drift
+        loading = matmul(jnp.asarray(summed), quotient(ma, ar, size))
+        drift = 0.0 if self.drift is None else self.drift
         return Affine(
             jnp.vstack([matrix[:-1], -jnp.pad(ar[:0:-1], (size + 1 - len(ar), 0))]),
             drift * jnp.asarray(np.eye(size)[k - 1]),

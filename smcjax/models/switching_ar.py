@@ -83,6 +83,9 @@ class MarkovSwitchingAR(SelfStarting):
     def default_method(self) -> ForwardBackward:
         return ForwardBackward()
 
+    def _num_given(self) -> int:
+        return self.order
+
     def _starting_values(
         self, y: np.ndarray, inputs: PyTree, held: Container[str]
     ) -> list[dict[str, Any]]:

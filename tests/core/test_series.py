@@ -138,3 +138,8 @@ def test_a_malformed_panel_is_refused(series, inputs, message):
 @pytest.mark.parametrize("y", [[np.nan] * 3, [1, np.nan, 2], [[np.nan, 1], [np.nan, 2]]])
 def test_a_series_without_two_values_in_a_row_is_read_in_single_precision(y, float32):
     assert_array_equal(as_series(y, None).y, y)
+
+
+def test_values_that_are_conditioned_on_are_left_out_of_each_series():
+    panel = as_series(smc.Panel([np.array([1.0, np.nan, 2, 3, 4]), np.ones(1)]), None)
+    assert (panel.num_observations, panel.num_beyond(2), panel.one().num_beyond(3)) == (5, 2, 1)

@@ -93,7 +93,7 @@ def test_the_first_state_fills_the_gaps():
     model = drawn((1, 1, 0), (0, 1, 1, 4))
     y = simulated(model, 30)
     y[[1, 14, 15]] = np.nan
-    assert_allclose(smc.smooth(model, y).mean[:, 0] / np.sqrt(2 * np.pi), dense(model, y)[1])
+    assert_allclose(smc.smooth(model, y).mean[:, 0], dense(model, y)[1])
 
 
 @pytest.mark.slow
@@ -123,6 +123,8 @@ def test_the_airline_model_has_its_published_estimates(precision):
     assert fit.status == "converged" and fit.num_parameters == 3
     slack = 1e-4 if precision == "float64" else 2e-3
     assert_allclose(fit.log_likelihood, 244.6965, atol=slack)
+    assert fit.num_observations == 131
+    assert_allclose(fit.bic, 3 * np.log(131) - 2 * 244.6965, atol=2 * slack)
     assert_allclose([*fit.model.ma, *fit.model.seasonal_ma], [-0.4018, -0.5569], atol=slack)
     assert_allclose([*fit.std_errors.ma, *fit.std_errors.seasonal_ma], [0.0896, 0.0731], atol=2e-4)
     assert_allclose(fit.model.noise_var, 0.001348, rtol=5e-3)
@@ -140,7 +142,9 @@ def test_a_batch_with_gaps_and_a_regressor_reaches_the_dense_maxima():
         values = {"ar": ar, "seasonal_ma": ma, "drift": 1e3 * drift, "coefficients": [1e3 * weight]}
         return -dense(start.replace(**values, noise_var=1e6 * np.exp(log_var)), y, u)[0]
 
-    for fit, y in zip(smc.fit_batch(start, smc.Panel(ys, [u, u])), ys, strict=True):
+    fits = smc.fit_batch(start, smc.Panel(ys, [u, u]))
+    assert fits.num_observations.tolist() == [a.num_observations for a in fits] == [56, 51]
+    for fit, y in zip(fits, ys, strict=True):
         best = optimize.minimize(loss, [0, 0, 0.5, 2, 0], args=(y,))
         assert fit.status == "converged" and abs(fit.log_likelihood + best.fun) < 1e-5
 

@@ -48,6 +48,7 @@ def test_the_default_fit_finds_hamiltons_estimates(tmp_path):
     fit = smc.fit(MarkovSwitchingAR(num_regimes=2, order=4), GNP)
     assert fit.converged
     assert_allclose(fit.log_likelihood, -181.26339, atol=1e-4)
+    assert_allclose(fit.bic, 9 * np.log(131) + 2 * 181.26339, atol=1e-3)  # of 135 quarters
     for found, expected in zip(*map(jax.tree.leaves, (fit.model, HAMILTON)), strict=True):
         assert_allclose(found, expected, atol=2e-3)
     assert_allclose(fit.std_errors.means, [0.2645396, 0.0745187], rtol=0.01)

@@ -70,6 +70,7 @@ class Fits:
         }
         errors = np.sqrt(np.maximum(np.diagonal(arrays["covariance"], 0, 1, 2), 0))
         estimates = np.array([row.estimates for row in rows])
+        given = problem.example._num_given()
         return Fits(
             model=_stacked(estimates, [problem.start_of(row) for row in rows]),
             std_errors=with_entries(problem.example, errors),
@@ -78,7 +79,7 @@ class Fits:
             _statuses=tuple(row.verdict.status for row in rows),
             num_iterations=np.array([len(row.history) for row in rows]),
             num_observations=np.array(
-                [problem.data.own(row.position).num_observations for row in rows]
+                [problem.data.own(row.position).num_beyond(given) for row in rows]
             ),
             names=names,
             parameter_names=tuple(entry_names(problem.example)),

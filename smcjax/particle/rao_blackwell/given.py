@@ -11,6 +11,7 @@ from smcjax.core.series import Series
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, prepend, select, take
 from smcjax.gaussian import passes
+from smcjax.gaussian.diffuse import Directions
 from smcjax.gaussian.covariance import Moments
 from smcjax.gaussian.marginals import flatten
 from smcjax.gaussian.structure import flat_series
@@ -34,7 +35,7 @@ def sample(model: Model, series: Series, path: Known, key: Array, count: int) ->
     _, moves, seen = _forward(model, series, path)
     onward = jax.tree.map(lambda a: jnp.roll(a, -1, axis=0), moves)
     system = System(moves.offset[0], moves.cov[0], onward, seen, *flat_series(series))
-    flat = passes.sample(system, (), key, count).swapaxes(0, 1)
+    flat = passes.sample(system, Directions(), key, count).swapaxes(0, 1)
     known = jax.tree.map(lambda a: jnp.repeat(a[:, None], count, axis=1), path)
     return known | Parts.mixture(Step.of(model, series, 0)).layout.unflatten(flat)
 
