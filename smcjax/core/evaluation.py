@@ -16,7 +16,7 @@ from smcjax.core.types import is_concrete
 
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 _UFUNCS = {
-    **{name: getattr(np, name) for name in "abs add cos exp expm1 log log1p sin sqrt".split()},
+    **{name: getattr(np, name) for name in "abs add cos exp expm1 log log1p sign sin sqrt".split()},
     **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
     **{"square": np.square, "pow": np.power, "tanh": np.tanh, "max": np.maximum, "min": np.minimum},
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater},
@@ -69,7 +69,8 @@ def _run(closed: Any, arguments: Sequence[Any], arbitrary: _Arbitrary) -> list[n
         elif name in _UFUNCS:
             results = [_UFUNCS[name](*operands)]
         elif name in _RULES:
-            results = [_RULES[name](*operands, out=equation.outvars[0].aval, **parameters)]
+            results = _RULES[name](*operands, out=equation.outvars[0].aval, **parameters)
+            results = results if equation.primitive.multiple_results else [results]
         else:
             results = []
         known.update(zip(equation.outvars, results, strict=False))
@@ -146,6 +147,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "integer_pow": lambda a, y, **_: a**y,
     "iota": lambda out, dimension, **_: np.indices(out.shape, out.dtype)[dimension],
     "pad": _pad,
+    "reduce_max": lambda a, axes, **_: a.max(tuple(axes)) if a.size else None,
     "reduce_sum": lambda a, axes, **_: a.sum(tuple(axes)),
     "reshape": lambda a, out, dimensions, **_: None if dimensions else a.reshape(out.shape),
     "rev": lambda a, dimensions, **_: np.flip(a, dimensions),
@@ -153,8 +155,10 @@ _RULES: dict[str, Callable[..., Any]] = {
     "scatter-add": functools.partial(_scatter, 1),
     "select_n": lambda which, *a, **_: np.choose(which.astype(int), a, mode="clip"),
     "slice": _slice,
+    "split": lambda a, sizes, axis, **_: np.split(a, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda a, out, **_: a.reshape(out.shape),
     "stack": lambda *a, axis, **_: np.stack(a, axis),
     "stop_gradient": lambda a, **_: a,
     "transpose": lambda a, permutation, **_: a.transpose(permutation),
+    "unstack": lambda a, axis, **_: list(np.moveaxis(a, axis, 0)),
 }

@@ -80,6 +80,10 @@ class Method:
         """As `specialized`, for what only the inputs and the values show. It compiles nothing."""
         return self
 
+    def if_noise_free(self, model: Model, series: Series) -> "Method | None":
+        """The method to switch to if traced values turn out to leave a part without noise."""
+        return None
+
     def check(self, model: Model, series: Series) -> None:
         """Raise if this method cannot serve the model, naming one that can."""
 

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smcjax.core.distribution import Distribution

@@ -4,6 +4,7 @@ A `Delta` shows in the model's form. A zero scale or a singular covariance is a 
 those are traced once and evaluated in NumPy, with arbitrary numbers for whatever is not known.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.distribution import Distribution
 from smcjax.core.evaluation import arguments_read, evaluate
 from smcjax.core.leaves import named_leaves
 from smcjax.core.model import Model
 from smcjax.core.series import Series
-from smcjax.core.steps import Step, step_shapes
+from smcjax.core.steps import Step, signature, step_shapes
 from smcjax.core.tracing import by_shape
-from smcjax.core.traits import traits
+from smcjax.core.traits import example_step, traits
 from smcjax.core.types import PyTree, epsilon, is_concrete, is_float
 from smcjax.dist import Normal
 from smcjax.gaussian.marginals import Layout
-from smcjax.gaussian.noise import covariance, parts_of
+from smcjax.gaussian.noise import covariance, noise_form, parts_of
 
 _ROUNDING = 32  # in units of ε, the most that rounding leaves of a zero eigenvalue of correlations
 
@@ -48,19 +50,59 @@ class _Spreads(NamedTuple):
 
 def noise_free(model: Model, series: Series) -> NoiseFree:
     """It sees the zeros in the model's code, and those in values that are not traced."""
-    inputs = series.inputs
-    if series.is_stack:
-        inputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), inputs)
-    given = [(leaf.value, int(leaf.per_step)) for leaf in named_leaves(model)]
-    given += [(a, 1 + series.is_stack) for a in jax.tree.leaves(series.inputs)]
 
     def at(t: int, spreads: _Spreads) -> bool:
-        known = {n: _row(*given[n], t) for n in spreads.reads if is_concrete(given[n][0])}
+        known = _known(model, series, spreads, t)
         if all(a.ndim < 2 and a.all() for a in known.values()):  # as good as arbitrary
             return spreads.is_singular
         return _is_singular(spreads.trace, known)
 
-    return NoiseFree(*map(at, (0, 1), _spreads(*step_shapes(model, inputs))))
+    return NoiseFree(*map(at, (0, 1), _spreads(*_shapes(model, series))))
+
+
+def may_hide_zeros(model: Model, series: Series) -> bool:
+    """Whether traced fields that may be 0 would then leave a part that disturbances can serve."""
+    if is_concrete(model):
+        return False
+    leaves, shapes = named_leaves(model), _shapes(model, series)
+
+    def at(t: int, spreads: _Spreads) -> bool:
+        known = _known(model, series, spreads, t)
+        hidden = [n for n in spreads.reads if n < len(leaves) and n not in known]
+        zeros = {
+            n: np.zeros(spreads.trace.in_avals[n].shape, leaves[n].value.dtype) for n in hidden
+        }
+        zeros = {n: a for n, a in zeros.items() if leaves[n].constraint.holds(a, np)}
+        return bool(zeros) and _is_singular(spreads.trace, known | zeros)
+
+    step = example_step(model, series.one().inputs)
+    return any(map(at, (0, 1), _spreads(*shapes))) and not noise_form(step).obstacle
+
+
+def lacks_noise(model: Model, series: Series) -> Array:
+    """`any(noise_free(...))` in a compiled program, for a model that `may_hide_zeros`."""
+    model, one = jax.lax.stop_gradient((model, series.one()))
+    shapes = signature(model, one.inputs).state
+    x = jax.tree.map(lambda a: jnp.full(a.shape, 0.5, a.dtype), shapes)
+    first, later = (Step.of(model, one, min(t, one.num_steps - 1)) for t in (0, 1))
+    found: Any = _spreads_of(first.initial(), x), _spreads_of(later.transition(x), x)
+    return jnp.stack([_lacks_rank(a, jnp) for a in jax.tree.leaves(found)]).any()
+
+
+def _shapes(model: Model, series: Series) -> tuple[Model, PyTree]:
+    inputs = series.inputs
+    if series.is_stack:
+        inputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), inputs)
+    return step_shapes(model, inputs)
+
+
+def _known(model: Model, series: Series, spreads: _Spreads, t: int) -> dict[int, np.ndarray]:
+    """The values at step t that the spreads read. Outside `jit`, `grad` does not hide them."""
+    given = [(leaf.value, int(leaf.per_step)) for leaf in named_leaves(model)]
+    given += [(a, 1 + series.is_stack) for a in jax.tree.leaves(series.inputs)]
+    values = {n: given[n][0] for n in spreads.reads}
+    values = {n: a if is_concrete(a) else jax.lax.stop_gradient(a) for n, a in values.items()}
+    return {n: _row(a, given[n][1], t) for n, a in values.items() if is_concrete(a)}
 
 
 def _row(array: Any, num_axes: int, t: int) -> np.ndarray:
@@ -70,14 +112,26 @@ def _row(array: Any, num_axes: int, t: int) -> np.ndarray:
 
 
 def _is_singular(trace: Any, known: dict[int, np.ndarray]) -> bool:
-    def lacks_rank(spread: np.ndarray) -> bool:
-        scales = spread if spread.ndim == 1 else np.sqrt(abs(np.diag(spread)))
-        if spread.ndim == 1 or not (scales.all() and np.isfinite(spread).all()):
-            return not scales.all()
-        sizes = np.linalg.svd(spread.astype(float) / scales / scales[:, None], compute_uv=False)
-        return bool(sizes[-1] < _ROUNDING * epsilon())
+    spreads = evaluate(trace, list(map(known.get, range(len(trace.in_avals)))))
+    return any(_lacks_rank(a.astype(float), np) for a in spreads)
 
-    return any(map(lacks_rank, evaluate(trace, list(map(known.get, range(len(trace.in_avals)))))))
+
+def _lacks_rank(spread: Any, xp: ModuleType) -> Any:
+    """Of scales, or of a covariance."""
+    if spread.ndim == 1:
+        return ~spread.all()
+    scales = xp.sqrt(abs(xp.diag(spread)))
+    is_plain = scales.all() & xp.isfinite(spread).all()
+    safe = xp.where(is_plain, scales, 1)
+    correlations = xp.where(is_plain, spread / safe / safe[:, None], xp.eye(len(spread)))
+    return ~scales.all() | (abs(xp.linalg.eigvalsh(correlations)).min() < _ROUNDING * epsilon())
+
+
+def _spreads_of(prior: Distribution, x: PyTree) -> list[Array] | None:
+    """The scales or the covariance of each part, if all are Gaussian."""
+    parts = parts_of(prior, x)
+    found: Any = [a.scale.ravel() if type(a) is Normal else covariance(a) for a in parts]
+    return None if any(a is None for a in found) else found
 
 
 @by_shape
@@ -89,9 +143,7 @@ def _spreads(model: Model, u: PyTree) -> tuple[_Spreads, _Spreads]:
     def of(is_first: bool) -> _Spreads:
         def spreads(model: Model, u: PyTree, flat: Array) -> list[Array] | None:
             step, x = Step(model, jnp.asarray(0), None, u), layout.unflatten(flat)
-            parts = parts_of(step.prior(None if is_first else x), x)
-            found: Any = [a.scale.ravel() if type(a) is Normal else covariance(a) for a in parts]
-            return None if any(a is None for a in found) else found
+            return _spreads_of(step.prior(None if is_first else x), x)
 
         form = forms.initial if is_first else forms.transition
         if not (form.has_density and form.is_proper):

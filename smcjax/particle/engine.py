@@ -6,9 +6,10 @@ from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.traits import example_step
 from smcjax.gaussian import noise
-from smcjax.gaussian.rank import noise_free
+from smcjax.gaussian.rank import may_hide_zeros, noise_free
 from smcjax.particle import choice
 from smcjax.particle.noise_free import proposal
+from smcjax.particle.noise_free.lines import CountingLines, has_fixed_part
 from smcjax.particle.noise_free.method import InDisturbances
 from smcjax.particle.rao_blackwell import mixture, switching
 from smcjax.particle.verbs import ParticleMethod
@@ -48,7 +49,15 @@ class Particles(ParticleMethod):
         is_free = self.proposal == "auto" and InDisturbances.allows(self)
         if self.proposal == proposal.NAME or (is_free and _needs_disturbances(model, series)):
             return self._as(InDisturbances, proposal="auto")
+        if has_fixed_part(example_step(model, series.one().inputs)):
+            return self._as(CountingLines)
         return self
+
+    def if_noise_free(self, model: Model, series: Series) -> ParticleMethod | None:
+        is_free = self.proposal == "auto" and InDisturbances.allows(self)
+        if is_free and not choice.proposes(model) and may_hide_zeros(model, series):
+            return self._as(InDisturbances)
+        return None
 
 
 def _needs_disturbances(model: Model, series: Series) -> bool:

@@ -79,7 +79,7 @@ class Options(Expecting):
         if not traits(step).initial.is_proper:
             raise ValueError(
                 f"These particles cannot start from a diffuse state. Give the first state a finite "
-                f"variance. {_way_to_disturbances(step)}"
+                f"variance. {way_to_disturbances(step)}"
             )
         if not traits(step).observation.has_density:
             raise ValueError(
@@ -98,7 +98,7 @@ class Options(Expecting):
         if self.smoother not in ("genealogy", "fixed-lag") and limits.lacks_density(model, series):
             step = example_step(model, series.one().inputs)
             error = no_density("Backward smoothing", 'smoother="genealogy" or "fixed-lag"')
-            raise ValueError(f"{error} {_way_to_disturbances(step)}")
+            raise ValueError(f"{error} {way_to_disturbances(step)}")
 
     def check_fit(self, model: Model, series: Series, held: FixedMask) -> None:
         self._check_score(model, series, held)
@@ -106,7 +106,7 @@ class Options(Expecting):
         if traits(step).transition.has_density and limits.lacks_density(model, series):
             raise ValueError(
                 f"The transition's noise is singular, so these particles cannot estimate the "
-                f"score. {_way_to_disturbances(step)}"
+                f"score. {way_to_disturbances(step)}"
             )
 
     def _check_score(self, model: Model, series: Series, held: FixedMask) -> None:
@@ -220,7 +220,7 @@ def no_density(what: str, remedy: str) -> ValueError:
     )
 
 
-def _way_to_disturbances(step: Step) -> str:
+def way_to_disturbances(step: Step) -> str:
     """How a model with a noise-free or diffuse part comes to the form that serves it."""
     if obstacle := noise.noise_form(step).obstacle:
         return f"The proposal for noise-free and diffuse parts does not apply, since {obstacle}."

@@ -25,6 +25,7 @@ class ParticleSet(NamedTuple):
         is_resampled: whether the ancestors were so drawn.
         increment: the step's term of the log-likelihood.
         block: what a `BlockFilter` keeps of the last steps.
+        lines: what a stream that counts its ancestral lines keeps of them.
     """
 
     particles: PyTree
@@ -36,6 +37,7 @@ class ParticleSet(NamedTuple):
     is_resampled: Array
     increment: Array
     block: Any = None
+    lines: Any = None
 
     @staticmethod
     def of(particles: PyTree, log_weights: Array) -> "ParticleSet":

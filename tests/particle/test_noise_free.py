@@ -10,6 +10,8 @@ from scipy import optimize, stats
 
 import smcjax as smc
 from smcjax import dist
+from smcjax.core.series import as_series
+from smcjax.gaussian.rank import may_hide_zeros
 from tests import reference
 from tests.spellings import SPELLINGS, Cycle, Seasonal, vector
 
@@ -332,3 +334,47 @@ def test_a_default_fit_of_real_counts_reaches_the_exact_maximum(name, spelling, 
     for parameter, error in exact["standard_errors"].items():
         assert abs(getattr(fit.model, parameter) - exact["params"][parameter]) < 0.1 * error
         assert getattr(fit.std_errors, parameter) == pytest.approx(error, rel=0.1)
+
+
+class Trend(smc.Model):
+    scales: jax.Array = (0.4, 0.0)
+
+    def initial(self, u):
+        return dist.Normal(jnp.zeros(2))
+
+    def transition(self, x, u):
+        return dist.Normal(jnp.array([x.sum(), x[1]]), self.scales)
+
+    def observation(self, x, u):
+        return dist.Normal(x[0], 2.0)
+
+
+@slow
+@pytest.mark.parametrize("method", METHODS)
+def test_a_zero_that_is_traced_gives_kalmans_likelihood_and_gradient(method):
+    def both(method):
+        return jax.value_and_grad(lambda a: smc.log_likelihood(a, Y, key=KEY, method=method))
+
+    ours, exact = jax.jit(both(method)), jax.jit(both(KALMAN))
+    for found in both(method)(Trend()), ours(Trend()):
+        pair = (np.hstack(jax.tree.leaves(a)) for a in (found, exact(Trend())))
+        np.testing.assert_allclose(*pair, atol=1e-9)
+    noisy = Trend(scales=[0.4, 0.3])
+    assert ours(noisy)[0] == pytest.approx(float(exact(noisy)[0]))
+
+
+def test_only_a_traced_field_that_may_be_zero_compiles_a_second_form():
+    def asks(model, trace=jax.eval_shape):
+        def ask(model):
+            answers.append(may_hide_zeros(model, as_series(Y, U)))
+            return 0.0
+
+        answers = []
+        trace(ask, model)
+        return answers[0]
+
+    class Positive(Trend):
+        scales: jax.Array = smc.param((0.4, 0.1), smc.positive)
+
+    assert asks(Trend()) and not asks(Positive())
+    assert not asks(Trend(), lambda ask, model: jax.grad(ask)(model))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.control import cond, on_host
+from smcjax.core.linalg import matmul
 from smcjax.core.marginals import Marginals, WeightedPoints
 from smcjax.core.model import Model
 from smcjax.core.padding import padded_model, padded_series
@@ -26,19 +27,14 @@ from smcjax.gaussian.disturbances import (
     refuse_undetermined,
     undetermined,
 )
+from smcjax.gaussian.marginals import flatten
 from smcjax.gaussian.rank import noise_free
 from smcjax.gaussian.structure import last_step
+from smcjax.gaussian.update import predict_cov
 from smcjax.particle import choice, limits, quality, score
 from smcjax.particle.keys import stage_keys
-from smcjax.particle.noise_free import doubts
-from smcjax.particle.noise_free.proposal import (
-    NAME,
-    Draws,
-    Guide,
-    Steered,
-    effective_lines,
-    terms,
-)
+from smcjax.particle.noise_free import doubts, lines
+from smcjax.particle.noise_free.proposal import NAME, Draws, Guide, Steered, terms
 from smcjax.particle.noise_free.restart import Restarting
 from smcjax.particle.pairs import Pairs
 from smcjax.particle.posterior import ParticlePosterior
@@ -49,7 +45,7 @@ from smcjax.particle.weights import ParticleSet
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class InDisturbances(ParticleMethod):
+class InDisturbances(lines.CountingLines):
     """Streams and EM, which it leaves alone, see only an ordinary filter.
 
     Attributes:
@@ -95,6 +91,11 @@ class InDisturbances(ParticleMethod):
         return step.observation(x)._edges(y)
 
     def collapse_remedy(self, model: Model, series: Series) -> str:
+        if series.num_steps == 1 and noise_free(model, series).later:
+            return (
+                "A stream cannot go back for the lost values of a part that has no noise. Use "
+                "method=smc.LaplaceApproximation(), or pass the whole series to smc.filter."
+            )
         return f"Use more particles, as in smc.Particles({16 * max(self.size, 1024)})."
 
     def first_try(self, model: Model, series: Series) -> Self | None:
@@ -173,6 +174,19 @@ class InDisturbances(ParticleMethod):
         if belief is None:
             noise.check_stream(step)
         return super().stream(belief, step, key)
+
+    def _followed(self, before: ParticleSet | None, after: ParticleSet, step: Step) -> lines.Lines:
+        """They begin anew once the noise has renewed the state, which may take many steps."""
+        x = jax.vmap(flatten)((before or after).particles)
+        if before is None:
+            return lines.Lines(after.ancestors, jnp.zeros(2 * x.shape[1:]))
+        mean, spread = lines.mean_and_spread(x, before.log_weights)
+        _, matrix, factor = noise.linearized(step, mean, jnp.zeros_like(mean))
+        own = matmul(factor, factor.T)
+        since, cov = (predict_cov(a, matrix, own) for a in (before.lines.noise_cov, spread))
+        is_renewed = lines.renews(since, cov) | lines.renews(lines.accumulated(matrix, own), cov)
+        anew = lines.Lines(jnp.arange(self.size, dtype=jnp.int32), jnp.zeros_like(since))
+        return select(is_renewed, anew, lines.Lines(before.lines.origin[after.ancestors], since))
 
     @property
     def _plain(self) -> ParticleMethod:
@@ -269,13 +283,13 @@ class InDisturbances(ParticleMethod):
         self, source: Source, history: ParticleSet, lost: Array, missed: Array
     ) -> ParticlePosterior:
         _, model, series, _ = source
-        lines, weights = _lines(history, jnp.arange(self.size)), jnp.exp(history.log_weights[-1])
+        traced, weights = _lines(history, jnp.arange(self.size)), jnp.exp(history.log_weights[-1])
         paths = Disturbances(model, series).layout.unflatten(
-            jax.vmap(take)(history.particles.x, lines)
+            jax.vmap(take)(history.particles.x, traced)
         )
         pairs = Pairs.of_paths(paths, weights)
         ess = quality.with_look_ahead(history.ess, history.guide_ess)
-        least = jnp.minimum(ess, jax.vmap(effective_lines, (0, None))(lines, weights))
+        least = jnp.minimum(ess, jax.vmap(lines.effective_lines, (0, None))(traced, weights))
         states = WeightedPoints(points=paths, weights=pairs.weights)
         collapsed = collapsed_steps(least, self.size, series) | missed
         return _posterior(source, history, ess, collapsed, states, pairs, lost)

@@ -155,10 +155,5 @@ def terms(model: Model, series: Series, draws: Draws) -> Array:
     return jax.lax.scan(advance, jnp.zeros(draws.noise.shape[1:]), rows)[1].sum(axis=0)
 
 
-def effective_lines(lines: Array, weights: Array) -> Array:
-    """The effective sample size, if particles of the same line count as one."""
-    return 1 / jnp.sum(jax.ops.segment_sum(weights, lines, len(lines)) ** 2)
-
-
 def _before(rule: Rule) -> Array:
     return prepend(rule.psi.centre[0], rule.psi.centre[:-1])

@@ -1,9 +1,7 @@
 """A filter that starts again, from the first step, whenever its particles have worn thin.
 
-Resampling copies particles, and only noise parts the copies. So a fixed seasonal or a regression
-effect is soon left with one value, while the weights look well. Where the noise does not renew the
-state, the particles of one line therefore count as one. When too few are left, all the steps so far
-are made again with the twisted proposal of their observations alone. That can cost O(T²) in all.
+When too few `lines` are left, all the steps so far are made again with the twisted proposal of
+their observations alone. That can cost O(T²) in all.
 """
 
 from typing import NamedTuple
@@ -21,13 +19,13 @@ from smcjax.core.types import PyTree, select
 from smcjax.gaussian import laplace
 from smcjax.gaussian.disturbances import Disturbances, Point, Rule
 from smcjax.gaussian.noise import linearized
-from smcjax.gaussian.twist import Move, Quadratic, expand_observation, is_semidefinite
+from smcjax.gaussian.twist import Move, Quadratic, expand_observation
 from smcjax.gaussian.update import predict_cov
 from smcjax.particle.filter import Filter
-from smcjax.particle.noise_free.proposal import Particle, Steered, effective_lines
+from smcjax.particle.noise_free.lines import accumulated, effective_lines, mean_and_spread, renews
+from smcjax.particle.noise_free.proposal import Particle, Steered
 from smcjax.particle.weights import ParticleSet, equal, unless_padding
 
-_HORIZON, _LEAST_RENEWED = 16, 0.1  # steps, and the share of every variance that their noise gives
 _LEAST_LINES, _LEAST_PARTICLES = 1 / 4, 1 / 16  # of the effective sample size at its best
 _WORSE = 5.0  # nats by which a restart's likelihood falls short if it has found a poor mode
 
@@ -100,15 +98,14 @@ class Restarting(NamedTuple):
 
     def _step(self, before: ParticleSet, step: Step, key: Array) -> tuple[ParticleSet, Array]:
         """A step twisted by its own observation, and whether the noise renews the state."""
-        x, weights = before.particles.x, jnp.exp(before.log_weights)
-        previous = x[0] + matmul((x - x[0]).T, weights)  # so that a constant has no spread at all
-        spread, origin = matmul(weights * (x - previous).T, x - previous), jnp.zeros(x.shape[1])
+        previous, spread = mean_and_spread(before.particles.x, before.log_weights)
+        origin = jnp.zeros_like(previous)
         first = linearized(Step.of(*self.path, 0), None, origin)
         previous = jnp.where(step.t == 0, first[0], previous)
         mean, matrix, factor = select(step.t == 0, first, linearized(step, previous, origin))
         noise_cov = matmul(factor, factor.T)
         cov = predict_cov(spread, matrix, noise_cov)
-        is_renewed = is_semidefinite(_accumulated(matrix, noise_cov) - _LEAST_RENEWED * cov)
+        is_renewed = renews(accumulated(matrix, noise_cov), cov)
 
         centre = laplace.update(step, mean, cov)[0].mean
         is_trusted = self.is_concave & self.path.form.is_additive & jnp.isfinite(centre).all()
@@ -148,10 +145,3 @@ def _counted(after: ParticleSet, is_renewed: Array) -> ParticleSet:
     ess = jnp.minimum(effective_lines(lines, jnp.exp(after.log_weights)), after.guide_ess)
     particles = after.particles._replace(origin=lines)
     return after._replace(particles=particles, ess=jnp.where(after.ess > 0, ess, 0))
-
-
-def _accumulated(matrix: Array, noise_cov: Array) -> Array:
-    """The covariance that the noise builds up over the horizon, or twice the state's size."""
-    for _ in range(int(np.ceil(np.log2(max(_HORIZON, 2 * len(matrix)))))):
-        matrix, noise_cov = matmul(matrix, matrix), predict_cov(noise_cov, matrix, noise_cov)
-    return noise_cov

@@ -11,8 +11,8 @@ from smcjax.core.series import Series
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, prepend, select, take
 from smcjax.gaussian import passes
-from smcjax.gaussian.diffuse import Directions
 from smcjax.gaussian.covariance import Moments
+from smcjax.gaussian.diffuse import Directions
 from smcjax.gaussian.marginals import flatten
 from smcjax.gaussian.structure import flat_series
 from smcjax.gaussian.system import System
