@@ -12,7 +12,7 @@ from jax import Array
 
 from smcjax import simulation
 from smcjax.core.checks import check_count, check_coverage, check_key, check_model, match_series
-from smcjax.core.control import in_any_series, namespace, on_host
+from smcjax.core.control import namespace, on_host
 from smcjax.core.inputs import check_rounding, is_read
 from smcjax.core.labels import Labels, labels_of, with_future
 from smcjax.core.leaves import is_valid, with_symmetric_covariances
@@ -27,7 +27,6 @@ from smcjax.core.program import program
 from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
 from smcjax.core.steps import describe_shapes, signature
 from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, take
-from smcjax.gaussian.rank import lacks_noise
 from smcjax.particle.engine import Particles
 
 
@@ -65,10 +64,9 @@ def log_likelihood(
 ) -> Array:
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
     source = doubted(prepare(model, y, inputs, key, method).padded())
-    if other := source.method.if_noise_free(source.model, source.series):
-        return _either_log_likelihood(source, other)
     if not (source.method.is_random and is_concrete(source)):
-        return total_log_likelihood_of(source)
+        method = source.method.for_gradient(source.model, source.series)
+        return total_log_likelihood_of(source._replace(method=method))
     value, collapsed = estimate_of(source)
     source.warn_if(collapsed)
     return value
@@ -325,16 +323,6 @@ def _total_log_likelihood(source: Source) -> Array:
     # Multiplying, unlike `where`, makes the gradient of an invalid model NaN as well.
     validity = jnp.where(is_valid(source.model), 1, jnp.nan)
     return validity * _each(source, source.method.log_likelihood).sum()
-
-
-@program
-def _either_log_likelihood(source: Source, other: Method) -> Array:
-    """The `other` method serves every model, so one that needs it decides for a whole `vmap`."""
-    return jax.lax.cond(
-        in_any_series(lacks_noise(source.model, source.series)),
-        lambda: _total_log_likelihood(source._replace(method=other)),
-        lambda: _total_log_likelihood(source),
-    )
 
 
 @program

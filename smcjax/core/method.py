@@ -80,10 +80,6 @@ class Method:
         """As `specialized`, for what only the inputs and the values show. It compiles nothing."""
         return self
 
-    def if_noise_free(self, model: Model, series: Series) -> "Method | None":
-        """The method to switch to if traced values turn out to leave a part without noise."""
-        return None
-
     def check(self, model: Model, series: Series) -> None:
         """Raise if this method cannot serve the model, naming one that can."""
 
@@ -131,6 +127,10 @@ class Method:
 
     def for_tracing(self, model: Model, series: Series) -> Self:
         """For a compiled fit step: without the rare branches that this model will not take."""
+        return self
+
+    def for_gradient(self, model: Model, series: Series) -> Self:
+        """For a `log_likelihood` that is traced, and so may be differentiated."""
         return self
 
     def for_assessment(self) -> "Method | None":

@@ -33,7 +33,7 @@ from smcjax.gaussian.disturbances import Disturbances, Rule, refuse_undetermined
 from smcjax.gaussian.engine import GaussianMethod, marginals
 from smcjax.gaussian.marginals import GaussianMarginals, Layout, flatten
 from smcjax.gaussian.quadrature import dense_rule
-from smcjax.gaussian.rank import may_hide_zeros, noise_free
+from smcjax.gaussian.rank import noise_free
 from smcjax.gaussian.structure import conditional, last_step, no_derivatives, tangent
 from smcjax.gaussian.twist import Link, TwistedGaussian, expand_observation
 from smcjax.gaussian.update import predict
@@ -65,9 +65,6 @@ class LaplaceApproximation(GaussianMethod):
             return self
         is_served = not noise.noise_form(example_step(model, series.one().inputs)).obstacle
         return _InDisturbances() if is_served else self
-
-    def if_noise_free(self, model: Model, series: Series) -> Method | None:
-        return _InDisturbances() if may_hide_zeros(model, series) else None
 
     def check(self, model: Model, series: Series) -> None:
         step, owner = example_step(model, series.one().inputs), type(model).__name__
@@ -166,9 +163,6 @@ class _InDisturbances(LaplaceApproximation):
 
     def check(self, model: Model, series: Series) -> None:
         """`adapted` has done that."""
-
-    def if_noise_free(self, model: Model, series: Series) -> None:
-        return None
 
     def doubt(self, model: Model, series: Series) -> str | None:
         return undetermined(model, series)

@@ -51,11 +51,13 @@ class _Spreads(NamedTuple):
 def noise_free(model: Model, series: Series) -> NoiseFree:
     """It sees the zeros in the model's code, and those in values that are not traced."""
 
-    def at(t: int, spreads: _Spreads) -> bool:
-        known = _known(model, series, spreads, t)
+    def given(spreads: _Spreads, known: dict[int, np.ndarray]) -> bool:
         if all(a.ndim < 2 and a.all() for a in known.values()):  # as good as arbitrary
             return spreads.is_singular
         return _is_singular(spreads.trace, known)
+
+    def at(t: int, spreads: _Spreads) -> bool:
+        return any(given(spreads, known) for known in _known(model, series, spreads, t))
 
     return NoiseFree(*map(at, (0, 1), _spreads(*_shapes(model, series))))
 
@@ -67,7 +69,7 @@ def may_hide_zeros(model: Model, series: Series) -> bool:
     leaves, shapes = named_leaves(model), _shapes(model, series)
 
     def at(t: int, spreads: _Spreads) -> bool:
-        known = _known(model, series, spreads, t)
+        known = _known(model, series, spreads, t)[0]
         hidden = [n for n in spreads.reads if n < len(leaves) and n not in known]
         zeros = {
             n: np.zeros(spreads.trace.in_avals[n].shape, leaves[n].value.dtype) for n in hidden
@@ -80,11 +82,11 @@ def may_hide_zeros(model: Model, series: Series) -> bool:
 
 
 def lacks_noise(model: Model, series: Series) -> Array:
-    """`any(noise_free(...))` in a compiled program, for a model that `may_hide_zeros`."""
-    model, one = jax.lax.stop_gradient((model, series.one()))
-    shapes = signature(model, one.inputs).state
+    """For a model that `may_hide_zeros`: whether it does, in the first two steps of one series."""
+    model, series = jax.lax.stop_gradient((model, series))
+    shapes = signature(model, series.inputs).state
     x = jax.tree.map(lambda a: jnp.full(a.shape, 0.5, a.dtype), shapes)
-    first, later = (Step.of(model, one, min(t, one.num_steps - 1)) for t in (0, 1))
+    first, later = (Step.of(model, series, min(t, series.num_steps - 1)) for t in (0, 1))
     found: Any = _spreads_of(first.initial(), x), _spreads_of(later.transition(x), x)
     return jnp.stack([_lacks_rank(a, jnp) for a in jax.tree.leaves(found)]).any()
 
@@ -96,19 +98,29 @@ def _shapes(model: Model, series: Series) -> tuple[Model, PyTree]:
     return step_shapes(model, inputs)
 
 
-def _known(model: Model, series: Series, spreads: _Spreads, t: int) -> dict[int, np.ndarray]:
-    """The values at step t that the spreads read. Outside `jit`, `grad` does not hide them."""
+def _known(model: Model, series: Series, spreads: _Spreads, t: int) -> list[dict[int, np.ndarray]]:
+    """The values that the spreads read: at step t, and for a move also at steps that have a 0.
+
+    Outside `jit`, `grad` does not hide them.
+    """
     given = [(leaf.value, int(leaf.per_step)) for leaf in named_leaves(model)]
     given += [(a, 1 + series.is_stack) for a in jax.tree.leaves(series.inputs)]
     values = {n: given[n][0] for n in spreads.reads}
     values = {n: a if is_concrete(a) else jax.lax.stop_gradient(a) for n, a in values.items()}
-    return {n: _row(a, given[n][1], t) for n, a in values.items() if is_concrete(a)}
+    rows = {n: _rows(np.asarray(a), given[n][1], t) for n, a in values.items() if is_concrete(a)}
+    usual = {n: own[0] for n, own in rows.items()}
+    return [usual, *(usual | {n: row} for n, own in rows.items() for row in own[1:])]
 
 
-def _row(array: Any, num_axes: int, t: int) -> np.ndarray:
-    """Step t if there is a leading axis, and of the first series if there are two."""
-    rows = np.asarray(array)[max(num_axes - 1, 0) * (0,)]
-    return np.asarray(rows[min(t, len(rows) - 1)] if num_axes else rows)
+def _rows(array: np.ndarray, num_axes: int, t: int) -> list[np.ndarray]:
+    """Step t, and for t = 1 the first move at which each entry is 0."""
+    if not num_axes:
+        return [array]
+    stack = array if num_axes > 1 else array[None]
+    moves = stack[:, min(t, stack.shape[1] - 1) : None if t else 1]
+    moves = moves.reshape(len(moves) * moves.shape[1], *moves.shape[2:])
+    firsts = {0, *np.ravel(np.argmax(moves == 0, axis=0)).tolist()}
+    return [np.asarray(moves[i]) for i in sorted(firsts)]
 
 
 def _is_singular(trace: Any, known: dict[int, np.ndarray]) -> bool:

@@ -1,6 +1,7 @@
 """`Particles`, which hands a model to the form of the method that serves it."""
 
 import dataclasses
+from typing import Self
 
 from smcjax.core.model import Model
 from smcjax.core.series import Series
@@ -48,16 +49,17 @@ class Particles(ParticleMethod):
         """A state with a noise-free or diffuse part is drawn by its disturbances, if it can be."""
         is_free = self.proposal == "auto" and InDisturbances.allows(self)
         if self.proposal == proposal.NAME or (is_free and _needs_disturbances(model, series)):
-            return self._as(InDisturbances, proposal="auto")
+            counts = self.proposal == proposal.NAME or noise_free(model, series).later
+            return self._as(InDisturbances, proposal="auto", _counts=counts)
         if has_fixed_part(example_step(model, series.one().inputs)):
             return self._as(CountingLines)
         return self
 
-    def if_noise_free(self, model: Model, series: Series) -> ParticleMethod | None:
+    def for_gradient(self, model: Model, series: Series) -> Self:
         is_free = self.proposal == "auto" and InDisturbances.allows(self)
         if is_free and not choice.proposes(model) and may_hide_zeros(model, series):
-            return self._as(InDisturbances)
-        return None
+            return self._with(_if_noise_free=self._as(InDisturbances))
+        return self
 
 
 def _needs_disturbances(model: Model, series: Series) -> bool:

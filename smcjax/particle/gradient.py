@@ -14,10 +14,12 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import logsumexp
 
+from smcjax.core.control import in_any_series
 from smcjax.core.leaves import named_leaves
 from smcjax.core.model import Model
 from smcjax.core.past import is_past
 from smcjax.core.series import Series
+from smcjax.gaussian.rank import lacks_noise
 from smcjax.particle import score
 
 
@@ -27,6 +29,17 @@ def log_likelihood(method: Any, model: Model, series: Series, key: Array) -> Arr
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _change(method: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """Where a traced scale may be 0, its value chooses. Disturbances can serve a whole `vmap`."""
+    if method._if_noise_free is None:
+        return _score(method, primals, tangents)
+    return jax.lax.cond(
+        in_any_series(lacks_noise(*primals[:2])),
+        lambda: _score(method._if_noise_free, primals, tangents),
+        lambda: _score(method, primals, tangents),
+    )
+
+
 def _score(method: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     model, series, key = primals
     (values, structure), changes = jax.tree.flatten((model, series)), jax.tree.leaves(tangents[:2])

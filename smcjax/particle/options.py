@@ -50,6 +50,7 @@ class Options(Expecting):
     _skips_trial: bool = dataclasses.field(default=False, init=False, repr=False)
     _keeps_block: bool = dataclasses.field(default=True, init=False, repr=False)
     _redoes: bool = dataclasses.field(default=True, init=False, repr=False)
+    _if_noise_free: Any = dataclasses.field(default=None, init=False, repr=False)
 
     is_random: ClassVar[bool] = True
     most_forward: ClassVar[int] = 8
@@ -76,15 +77,15 @@ class Options(Expecting):
 
     def check(self, model: Model, series: Series) -> None:
         step = example_step(model, series.one().inputs)
-        if not traits(step).initial.is_proper:
-            raise ValueError(
-                f"These particles cannot start from a diffuse state. Give the first state a finite "
-                f"variance. {way_to_disturbances(step)}"
-            )
         if not traits(step).observation.has_density:
             raise ValueError(
                 "The observation is deterministic, so no particle would match it. Give it some "
                 "noise, or use method=smc.Kalman() if the model is linear and Gaussian."
+            )
+        if not traits(step).initial.is_proper:
+            raise ValueError(
+                f"These particles cannot start from a diffuse state. Give the first state a finite "
+                f"variance. {way_to_disturbances(step)}"
             )
         limits.check_memory(model, series, self.size, keeps_history=False)
         choice.check(self.proposal, step, self._needs_density)

@@ -101,6 +101,21 @@ def test_beside_heavy_tails_the_loss_is_flagged_by_every_verb():
     assert collapsed[-1] and not collapsed[0]
 
 
+@slow
+def test_a_streams_warning_names_a_method_that_keeps_the_fixed_part():
+    model, method = Seasonal(period=3, noise=0.5), smc.LaplaceApproximation()
+    y, u = data(model, 300)
+    state = smc.filter_init(model, y[0], inputs=0.0, key=KEY, method=smc.Particles(256))
+    with pytest.warns(UserWarning, match="LaplaceApproximation"):
+        for value in y[1:]:
+            state = smc.filter_step(model, state, value, inputs=0.0)
+    state = smc.filter_init(model, y[0], inputs=0.0, method=method)
+    for value in y[1:]:
+        state = smc.filter_step(model, state, value, inputs=0.0)
+    exact = smc.filter(model, y, inputs=u, method=smc.Kalman())
+    np.testing.assert_allclose(vector(state.std), vector(exact.std)[-1], rtol=1e-6)
+
+
 def test_a_long_default_fit_beside_heavy_tails_is_refused_before_compiling(compiled):
     with pytest.raises(ValueError, match=r"no noise renews.*smooth function of a Normal"):
         smc.fit(Heavy(), np.arange(200) % 7, inputs=np.zeros(200), key=KEY)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import smcjax as smc
 from smcjax import dist
 from smcjax.core.series import as_series
-from smcjax.gaussian.rank import may_hide_zeros
+from smcjax.gaussian.rank import may_hide_zeros, noise_free
 from tests import reference
 from tests.spellings import SPELLINGS, Cycle, Seasonal, vector
 
@@ -350,17 +350,44 @@ class Trend(smc.Model):
 
 
 @slow
-@pytest.mark.parametrize("method", METHODS)
-def test_a_zero_that_is_traced_gives_kalmans_likelihood_and_gradient(method):
+def test_a_zero_that_is_traced_gives_kalmans_likelihood_and_gradient():
     def both(method):
         return jax.value_and_grad(lambda a: smc.log_likelihood(a, Y, key=KEY, method=method))
 
-    ours, exact = jax.jit(both(method)), jax.jit(both(KALMAN))
-    for found in both(method)(Trend()), ours(Trend()):
+    ours, exact = jax.jit(both(None)), jax.jit(both(KALMAN))
+    for found in both(None)(Trend()), ours(Trend()):
         pair = (np.hstack(jax.tree.leaves(a)) for a in (found, exact(Trend())))
         np.testing.assert_allclose(*pair, atol=1e-9)
     noisy = Trend(scales=[0.4, 0.3])
-    assert ours(noisy)[0] == pytest.approx(float(exact(noisy)[0]))
+    np.testing.assert_allclose(ours(noisy)[1].scales, exact(noisy)[1].scales)
+
+
+class Irregular(smc.Model):
+    sd: float = smc.param(0.5, smc.positive)
+
+    def initial(self, u):
+        return dist.Normal()
+
+    def transition(self, x, u):
+        return dist.Normal(x, self.sd * jnp.sqrt(u))
+
+    def observation(self, x, u):
+        return dist.Normal(x, 2.0)
+
+
+@slow
+def test_a_time_step_of_zero_later_in_a_series_gives_kalmans_gradient():
+    options = {"inputs": np.where(np.arange(len(Y)) == 6, 0, 1.5), "key": KEY}
+    found, exact = (
+        jax.grad(smc.log_likelihood)(Irregular(), Y, method=a, **options) for a in (None, KALMAN)
+    )
+    assert found.sd == pytest.approx(float(exact.sd))
+
+
+@pytest.mark.parametrize(("step", "is_free"), [(0, False), (1, True), (4, True)])
+def test_a_zero_is_seen_at_any_move_of_any_series(step, is_free):
+    u = np.ones(len(Y)), np.where(np.arange(len(Y)) == step, 0, 1.0)
+    assert noise_free(Irregular(), as_series(smc.Panel([Y, Y], u), None)) == (False, is_free)
 
 
 def test_only_a_traced_field_that_may_be_zero_compiles_a_second_form():

@@ -45,7 +45,13 @@ class Lines(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class CountingLines(ParticleMethod):
-    """The ordinary filter, which has also collapsed when few lines are left."""
+    """The ordinary filter, which has also collapsed when few lines are left.
+
+    Attributes:
+        _counts: false if the moves have noise in every part, so that there is no need.
+    """
+
+    _counts: bool = dataclasses.field(default=True, init=False, repr=False)
 
     def check(self, model: Model, series: Series) -> None:
         super().check(model, series)
@@ -55,8 +61,7 @@ class CountingLines(ParticleMethod):
         super().check_fit(model, series, held)
         step = example_step(model, series.one().inputs)
         is_default = (self.num_particles, self.proposal, self.smoother) == (None, "auto", "auto")
-        is_own = choice.proposes(model) or traits(step).signature.is_simulated
-        if is_default and not is_own and series.num_steps > _LONGEST_FIT:
+        if is_default and not choice.proposes(model) and series.num_steps > _LONGEST_FIT:
             raise ValueError(
                 f"Over more than {_LONGEST_FIT} steps, these particles lose the part of "
                 f"{type(model).__name__}'s state that no noise renews. {way_to_disturbances(step)} "
@@ -64,8 +69,8 @@ class CountingLines(ParticleMethod):
             )
 
     def collapse_remedy(self, model: Model, series: Series) -> str:
-        step = example_step(model, series.one().inputs)
-        return f"No noise renews a part of the state. {way_to_disturbances(step)}"
+        way = way_to_disturbances(example_step(model, series.one().inputs))
+        return f"No noise renews a part of the state, so it needs many more particles. {way}"
 
     @staged
     def estimate(self, model: Model, series: Series, key: Any) -> tuple[Array, PyTree]:
@@ -74,9 +79,12 @@ class CountingLines(ParticleMethod):
 
     def stream(self, belief: ParticleSet | None, step: Step, key: Any) -> tuple[ParticleSet, Array]:
         after, term = super().stream(belief, step, key)
-        return after._replace(lines=self._followed(belief, after, step)), term
+        lines = self._followed(belief, after, step) if self._counts else None
+        return after._replace(lines=lines), term
 
     def stream_collapsed(self, belief: ParticleSet) -> Array:
+        if not self._counts:
+            return super().stream_collapsed(belief)
         count = effective_lines(belief.lines.origin, jnp.exp(belief.log_weights))
         return super().stream_collapsed(belief) | quality.is_collapsed(count, self.size)
 
@@ -85,7 +93,7 @@ class CountingLines(ParticleMethod):
 
     def _run(self, model: Model, series: Series, key: Array, ahead: bool) -> Run:
         run = super()._run(model, series, key, ahead)
-        return run._replace(history=_counted(run.history))
+        return run._replace(history=_counted(run.history)) if self._counts else run
 
 
 @program
@@ -131,7 +139,8 @@ def accumulated(matrix: Array, noise_cov: Array) -> Array:
 
 def has_fixed_part(step: Step) -> bool:
     """Whether a real component keeps the randomness of the first state, and no noise reaches it."""
-    return not traits(step).transition.has_density and _has_fixed_part(step.model, step.u)
+    has_delta = not (traits(step).transition.has_density or traits(step).signature.is_simulated)
+    return has_delta and _has_fixed_part(step.model, step.u)
 
 
 @by_shape

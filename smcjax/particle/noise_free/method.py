@@ -91,7 +91,7 @@ class InDisturbances(lines.CountingLines):
         return step.observation(x)._edges(y)
 
     def collapse_remedy(self, model: Model, series: Series) -> str:
-        if series.num_steps == 1 and noise_free(model, series).later:
+        if series.num_steps == 1 and self._counts:
             return (
                 "A stream cannot go back for the lost values of a part that has no noise. Use "
                 "method=smc.LaplaceApproximation(), or pass the whole series to smc.filter."
