@@ -163,7 +163,9 @@ def _has_fixed_part(model: Model, u: PyTree) -> bool:
     def reached(sources: np.ndarray, with_noise: bool) -> np.ndarray:
         """`(2, D)` the components of the first state and of the next that these flow into."""
         parts = [a.reshape(b.shape) for a, b in zip(np.split(sources, cuts), leaves, strict=True)]
-        return evaluate(trace, [np.int8(IN_ANY_WAY * a) for a in (*parts, with_noise)])[0]
+        return evaluate(trace, [IN_ANY_WAY * np.asarray(a, np.int8) for a in (*parts, with_noise)])[
+            0
+        ]
 
     random, noisy = reached(np.zeros_like(is_real), with_noise=True)
     while (more := reached(noisy, with_noise=True)[1] & ~noisy).any():
