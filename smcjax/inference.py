@@ -65,7 +65,8 @@ def log_likelihood(
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
     source = doubted(prepare(model, y, inputs, key, method).padded())
     if not (source.method.is_random and is_concrete(source)):
-        return total_log_likelihood_of(source)
+        method = source.method.for_gradient(source.model, source.series)
+        return total_log_likelihood_of(source._replace(method=method))
     value, collapsed = estimate_of(source)
     source.warn_of_failure(value)
     source.warn_if(collapsed)

@@ -136,6 +136,10 @@ class Method:
         """For a compiled fit step: without the rare branches that this model will not take."""
         return self
 
+    def for_gradient(self, model: Model, series: Series) -> Self:
+        """For a `log_likelihood` that is traced, and so may be differentiated."""
+        return self
+
     def for_assessment(self) -> "Method | None":
         """The method that judges where another optimiser has ended, if one is affordable."""
         return self

@@ -1,15 +1,17 @@
 """`Particles`, which hands a model to the form of the method that serves it."""
 
 import dataclasses
+from typing import Self
 
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import signature
 from smcjax.core.traits import example_step
 from smcjax.gaussian import noise
-from smcjax.gaussian.rank import noise_free
+from smcjax.gaussian.rank import may_hide_zeros, noise_free
 from smcjax.particle import choice
 from smcjax.particle.noise_free import proposal
+from smcjax.particle.noise_free.lines import CountingLines, has_fixed_part
 from smcjax.particle.noise_free.method import InDisturbances
 from smcjax.particle.rao_blackwell import mixture, switching
 from smcjax.particle.simulated import Simulated
@@ -51,7 +53,16 @@ class Particles(ParticleMethod):
             return self._as(Simulated)
         is_free = self.proposal == "auto" and InDisturbances.allows(self)
         if self.proposal == proposal.NAME or (is_free and _needs_disturbances(model, series)):
-            return self._as(InDisturbances, proposal="auto")
+            counts = self.proposal == proposal.NAME or noise_free(model, series).later
+            return self._as(InDisturbances, proposal="auto", _counts=counts)
+        if has_fixed_part(example_step(model, series.one().inputs)):
+            return self._as(CountingLines)
+        return self
+
+    def for_gradient(self, model: Model, series: Series) -> Self:
+        is_free = self.proposal == "auto" and InDisturbances.allows(self)
+        if is_free and not choice.proposes(model) and may_hide_zeros(model, series):
+            return self._with(_if_noise_free=self._as(InDisturbances))
         return self
 
 

@@ -51,6 +51,7 @@ class Options(Expecting):
     _skips_trial: bool = dataclasses.field(default=False, init=False, repr=False)
     _keeps_block: bool = dataclasses.field(default=True, init=False, repr=False)
     _redoes: bool = dataclasses.field(default=True, init=False, repr=False)
+    _if_noise_free: Any = dataclasses.field(default=None, init=False, repr=False)
 
     is_random: ClassVar[bool] = True
     most_forward: ClassVar[int] = 8
@@ -77,11 +78,6 @@ class Options(Expecting):
 
     def check(self, model: Model, series: Series) -> None:
         step = example_step(model, series.one().inputs)
-        if not traits(step).initial.is_proper:
-            raise ValueError(
-                f"These particles cannot start from a diffuse state. Give the first state a finite "
-                f"variance. {_way_to_disturbances(step)}"
-            )
         if traits(step).observation.is_simulated:
             raise ValueError(
                 "The observation can only be drawn, but particles are weighed by its density. Move "
@@ -91,6 +87,11 @@ class Options(Expecting):
             raise ValueError(
                 "The observation is deterministic, so no particle would match it. Give it some "
                 "noise, or use method=smc.Kalman() if the model is linear and Gaussian."
+            )
+        if not traits(step).initial.is_proper:
+            raise ValueError(
+                f"These particles cannot start from a diffuse state. Give the first state a finite "
+                f"variance. {way_to_disturbances(step)}"
             )
         limits.check_memory(model, series, self.size, keeps_history=False)
         choice.check(self.proposal, step, self._needs_density)
@@ -104,7 +105,7 @@ class Options(Expecting):
         if self.smoother not in ("genealogy", "fixed-lag") and limits.lacks_density(model, series):
             step = example_step(model, series.one().inputs)
             error = no_density("Backward smoothing", 'smoother="genealogy" or "fixed-lag"')
-            raise ValueError(f"{error} {_way_to_disturbances(step)}")
+            raise ValueError(f"{error} {way_to_disturbances(step)}")
 
     def check_fit(self, model: Model, series: Series, held: FixedMask) -> None:
         self._check_score(model, series, held)
@@ -112,7 +113,7 @@ class Options(Expecting):
         if traits(step).transition.has_density and limits.lacks_density(model, series):
             raise ValueError(
                 f"The transition's noise is singular, so these particles cannot estimate the "
-                f"score. {_way_to_disturbances(step)}"
+                f"score. {way_to_disturbances(step)}"
             )
 
     def _check_score(self, model: Model, series: Series, held: FixedMask) -> None:
@@ -226,7 +227,7 @@ def no_density(what: str, remedy: str) -> ValueError:
     )
 
 
-def _way_to_disturbances(step: Step) -> str:
+def way_to_disturbances(step: Step) -> str:
     """How a model with a noise-free or diffuse part comes to the form that serves it."""
     if obstacle := noise.noise_form(step).obstacle:
         return f"The proposal for noise-free and diffuse parts does not apply, since {obstacle}."
