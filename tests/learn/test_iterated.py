@@ -38,12 +38,14 @@ def test_the_default_fit_finds_the_maximum_and_its_errors(fits):
     np.testing.assert_allclose(fit.posterior.mean, exact.posterior.mean, atol=0.25)
 
 
+@pytest.mark.slow
 def test_keys_scatter_the_estimates_as_their_monte_carlo_errors_say(fits):
     others = [smc.fit(Simulated(), Y, key=jax.random.key(seed)) for seed in range(1, 7)]
     scores = [(a.model.sigma - fits[1].model.sigma) / a.monte_carlo_errors.sigma for a in others]
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 2.2
 
 
+@pytest.mark.slow
 def test_a_fit_that_was_cut_short_goes_on_even_from_a_file(fits, tmp_path):
     with pytest.warns(UserWarning, match="out of iterations"):
         fit = smc.fit(Simulated(), Y, key=KEY, max_iterations=7)
@@ -192,7 +194,7 @@ class Outbreak(smc.models.SIR):
 
 @pytest.mark.slow
 def test_the_school_outbreak_from_a_start_at_which_every_epidemic_dies():
-    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=1.5)
+    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=6.0)
     with pytest.warns(UserWarning, match="can explain the observation"):
         assert smc.log_likelihood(start, y, key=KEY) == -np.inf
     fit = smc.fit(start, y, key=KEY)

@@ -6,6 +6,7 @@ state, the particles of one line therefore count as one.
 """
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -62,10 +63,11 @@ class CountingLines(ParticleMethod):
         step = example_step(model, series.one().inputs)
         is_default = (self.num_particles, self.proposal, self.smoother) == (None, "auto", "auto")
         if is_default and not choice.proposes(model) and series.num_steps > _LONGEST_FIT:
-            raise ValueError(
+            warnings.warn(
                 f"Over more than {_LONGEST_FIT} steps, these particles lose the part of "
                 f"{type(model).__name__}'s state that no noise renews. {way_to_disturbances(step)} "
-                f"To try them anyway, pass method=smc.Particles(16384)."
+                f"To try them anyway, pass method=smc.Particles(16384).",
+                stacklevel=6,
             )
 
     def collapse_remedy(self, model: Model, series: Series) -> str:
