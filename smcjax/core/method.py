@@ -271,6 +271,12 @@ class Method:
         """
         return self.log_likelihood(model, series, None)[None]
 
+    def first_order(self, model: Model, series: Series, draws: PyTree) -> Array:
+        """For a deterministic method: a scalar whose gradient is the score, at the model of `draw`
+        or near it. If `draw` gives no log-likelihood, this is it. NaN leaves the work to `terms`.
+        """
+        return self.terms(model, series, draws)[0]
+
     def _lacks(self, verb: str) -> ValueError:
         return ValueError(f"{type(self).__name__} has no {verb}. Use method=smc.Particles().")
 

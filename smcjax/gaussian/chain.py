@@ -69,6 +69,16 @@ class Chain(NamedTuple):
         start = jnp.zeros((self.links.shift if noise is None else noise).shape[1:])
         return jax.lax.scan(advance, start, (self.links, noise))[1]
 
+    def covariances(self) -> tuple[Array, Array]:
+        """`(T, D, D)` of each state, and of the state before with it."""
+
+        def spread(previous: Array, link: Link) -> PyTree:
+            cross = matmul(previous, link.gain.T)
+            cov = matmul(link.gain, cross) + matmul(link.factor, link.factor.T)
+            return cov, (cov, cross)
+
+        return jax.lax.scan(spread, 0 * self.links.gain[0], self.links)[1]
+
     def noise(self, deviations: Array) -> Array:
         """The inverse of `deviations`, if the transition's noise is not singular."""
 
@@ -136,7 +146,8 @@ class Path(NamedTuple):
 
         return over_steps(expand, *self, centre)
 
-    def chain(self, centre: Array, exact: Array | bool = False) -> Chain:
+    def expansion(self, centre: Array, exact: Array | bool) -> tuple[Move, tuple[Array, Array]]:
+        """In deviations from a path: the affine moves, and the slope and curvature of the rest."""
         mean, factor = prior_factor(Step.of(*self, 0), None)
         later, left_out = over_steps(
             functools.partial(self._linearize, exact), *self, centre[:-1], centre[1:], start=1
@@ -151,7 +162,10 @@ class Path(NamedTuple):
             (mean - centre, matrix, factor, own),
             (0, 0, np.eye(centre.shape[1])[None], (0, 0)),
         )
-        moves = Move(offset, matrix, factor)
+        return Move(offset, matrix, factor), own
+
+    def chain(self, centre: Array, exact: Array | bool = False) -> Chain:
+        moves, own = self.expansion(centre, exact)
         origin: Any = np.zeros(centre.shape[1])
 
         def retreat(later: PyTree, row: tuple[Move, PyTree]) -> PyTree:
@@ -330,9 +344,14 @@ def ascend(
     return last[0], last[-1]
 
 
+def without_noise(factor: Array) -> Array:
+    """`(D,)` the components that those before them determine."""
+    return diagonal(factor) ** 2 <= negligible(jnp.sum(factor**2, axis=1))
+
+
 def _log_normal(residual: Array, factor: Array) -> tuple[Array, Array]:
     """The exponent, and the log-determinant of the factor. Directions without noise are ignored."""
-    is_flat = diagonal(factor) ** 2 <= negligible(jnp.sum(factor**2, axis=1))
+    is_flat = without_noise(factor)
     factor = jnp.where(is_flat, np.eye(len(factor)), factor)
     white = jnp.where(is_flat, 0, solve_lower(factor, residual))
     return -jnp.sum(white**2) / 2, half_log_det(factor)

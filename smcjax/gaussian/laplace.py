@@ -31,6 +31,7 @@ from smcjax.gaussian.chain import Chain, Path, ascend, prior_moments
 from smcjax.gaussian.diffuse import Belief
 from smcjax.gaussian.disturbances import Disturbances, Rule, refuse_undetermined, undetermined
 from smcjax.gaussian.engine import GaussianMethod, marginals
+from smcjax.gaussian.laplace_score import surrogate
 from smcjax.gaussian.marginals import GaussianMarginals, Layout, flatten
 from smcjax.gaussian.quadrature import dense_rule
 from smcjax.gaussian.rank import noise_free
@@ -97,18 +98,15 @@ class LaplaceApproximation(GaussianMethod):
         total = _follow(self._path(model, series), mode)[1].sum()
         return jnp.where(jnp.isfinite(value), total, value)[None]
 
+    def first_order(self, model: Model, series: Series, draws: tuple[PyTree, Array]) -> Array:
+        return surrogate(Path(model, series), draws[0])
+
     def infer(self, model: Model, series: Series, smoothed: bool) -> passes.Result:
         if not smoothed:
             _, states, terms = self._filter(model, series)
             return passes.Result(states, None, total_log_likelihood(terms), first_bad_step(terms))
         chain, terms = _at_mode(self._path(model, series))
-
-        def spread(previous: Array, link: Link) -> PyTree:
-            cross = matmul(previous, link.gain.T)
-            cov = matmul(link.gain, cross) + matmul(link.factor, link.factor.T)
-            return cov, (cov, cross)
-
-        _, (cov, cross) = jax.lax.scan(spread, 0 * chain.links.gain[0], chain.links)
+        cov, cross = Chain(chain.psi, chain.links).covariances()
         states = Belief(chain.psi.centre, cov)
         return passes.Result(states, cross[1:], total_log_likelihood(terms), first_bad_step(terms))
 
@@ -163,6 +161,9 @@ class _InDisturbances(LaplaceApproximation):
 
     def check(self, model: Model, series: Series) -> None:
         """`adapted` has done that."""
+
+    def first_order(self, model: Model, series: Series, draws: tuple[PyTree, Array]) -> Array:
+        return self.terms(model, series, draws)[0]
 
     def doubt(self, model: Model, series: Series) -> str | None:
         return undetermined(model, series)

@@ -30,6 +30,9 @@ FEW = 40  # coordinates
 Trial = Callable[[AnyArray], tuple[AnyArray, Model]]
 """From a move in the coordinates, to the objective's rise and the model there."""
 
+Scores = Callable[[np.ndarray], np.ndarray]
+"""From rows of coordinates near a point, to the score at each."""
+
 
 class Point(NamedTuple):
     """A model in P unconstrained coordinates. The fields are those of `Transform`."""
@@ -86,9 +89,31 @@ def measure(
 
     If the objective `has_many` coordinates, the Hessian can be left at 0.
     """
-    estimates, draws, variants = _draw(objective, model, key)
-    point, derivatives = _derivatives(objective, model, draws, with_hessian)
-    point = on_host(point)
+    drawn = _draw(objective, model, key)
+    return _measured(
+        objective, model, drawn, *_derivatives(objective, model, drawn[1], with_hessian)
+    )
+
+
+def measure_score(objective: Objective, model: Model) -> tuple[Measurement, Scores]:
+    """`measure` without the Hessian, by a much smaller program. For the host, and no `basis`."""
+    value, draws, _ = drawn = _draw(objective, model, None)
+    point = on_host(locate(model, objective.held))
+    score_at = functools.partial(_score, objective, model, draws, value is None)
+    score, (terms, prior) = score_at(point.free)
+    size, terms = len(score), np.reshape(np.asarray(terms if value is None else value), (1, -1, 1))
+
+    def scores(places: np.ndarray) -> np.ndarray:
+        return np.array([score_at(free)[0] for free in places], float)
+
+    rows = (terms, [prior]), (np.zeros((size, 1, 1)), score), np.zeros((size, size))
+    return _measured(objective, model, drawn, point, rows), scores
+
+
+def _measured(
+    objective: Objective, model: Model, drawn: PyTree, point: Point, derivatives: PyTree
+) -> Measurement:
+    (estimates, draws, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
     (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
@@ -123,6 +148,15 @@ def call_programs(objective: Objective, model: Model, key: Array | None) -> None
     _terms(objective, moved(model, objective.held, point.free), draws)
 
 
+def call_score_programs(objective: Objective, model: Model) -> None:
+    """The same for `measure_score`."""
+    value, draws, _ = objective.each("draw", model, None)
+    free = jax.ShapeDtypeStruct((objective.num_coordinates(model),), jnp.result_type(float))
+    _score(objective, model, draws, value is None, free)
+    locate(model, objective.held)
+    _terms(objective, moved(model, objective.held, free), draws)
+
+
 @program
 def locate(model: Model, held: FixedMask) -> Point:
     found = Transform(model, held)
@@ -154,6 +188,23 @@ def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
 @functools.lru_cache(maxsize=2)
 def _recent_draw(objective: Objective, model: Model) -> PyTree:
     return objective.each("draw", model, None)
+
+
+@program
+def _score(
+    objective: Objective, model: Model, draws: PyTree, with_terms: bool, free: AnyArray
+) -> PyTree:
+    """The score at these coordinates, with any terms and the prior."""
+
+    def total(free: AnyArray) -> tuple[AnyArray, PyTree]:
+        candidate = objective.transform(model).rebuild(free)
+        terms, prior = (
+            objective.each_with("first_order", candidate, draws),
+            objective.prior(candidate),
+        )
+        return terms.sum() + prior, (terms if with_terms else None, prior)
+
+    return jax.grad(total, has_aux=True)(free)
 
 
 @program

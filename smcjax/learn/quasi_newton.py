@@ -5,7 +5,8 @@ s and fall y of the score update:
 
     B ← (I - s yᵀ / sᵀy) B (I - y sᵀ / sᵀy) + s sᵀ / sᵀy
 
-Newton's method then needs one true Hessian, as a rule, for the verdict and the standard errors.
+Newton's method then needs one true Hessian, as a rule, for the verdict and the standard errors. On
+the host that comes from `differences` of the score, unless they fail their test.
 """
 
 import dataclasses
@@ -16,15 +17,16 @@ from jax import Array
 
 from smcjax.core.control import cond, namespace
 from smcjax.core.model import Model
-from smcjax.core.types import AnyArray, epsilon
-from smcjax.learn import kernels, newton
-from smcjax.learn.kernels import Measurement
+from smcjax.core.types import AnyArray, epsilon, is_concrete
+from smcjax.learn import differences, kernels, newton
+from smcjax.learn.kernels import Measurement, Point, Scores
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.search import LONGEST_MOVE, Best, LineSearch, search
 
 _TOLERANCE = 1e-4  # nats: an estimate is then within 0.015 standard errors of the maximum
 _FIRST_MOVE = 0.1
 _MOST_TRIALS, _MOST_IDLE = 12, 10
+_NEAR, _MOST_UNCHECKED = 0.1, 12  # the nats within which so many steps may share one draw
 
 
 class Climb(NamedTuple):
@@ -47,21 +49,53 @@ class Climb(NamedTuple):
         zeros, lowest = np.zeros(size), np.float64(-np.inf)
         return Climb(np.True_, np.diag(zeros), zeros, zeros, lowest, np.int64(0))
 
-    def advance(self, model: Model, now: Measurement) -> tuple[Model, "Climb"]:
+    def advance(
+        self, model: Model, now: Measurement, scores: Scores | None = None
+    ) -> tuple[Model, "Climb"]:
         """It ends near the maximum, and wherever it is in trouble."""
         point, score, xp = now.point, now.run.score, namespace(now.run.score)
         value = now.run.log_likelihoods.sum() + now.log_prior
         inverse = _updated(self.inverse, self.move, self.score - score)
         step = xp.where(inverse.any(), inverse @ score, _FIRST_MOVE * score / abs(score).max())
-        is_far = ~inverse.any() | (score @ step / 2 > _TOLERANCE / 100)  # B is mostly too small
+        is_far = ~inverse.any() | _is_far(score, step)
         step /= xp.maximum(abs(step * point.bounded).max() / LONGEST_MOVE, 1)
         idle = xp.where(value > self.best, 0, self.idle + 1)
         moves = is_far & (idle < _MOST_IDLE) & xp.isfinite(step).all()
-        none, slope = Best(xp.zeros(()), xp.zeros(()), model), score @ step
+        passed = 0 * step
+        if scores is not None and moves and inverse.any():
+            inverse, passed, score, step = _by_scores_alone(point, scores, inverse, score, step)
+        none, slope = Best(xp.zeros(()), xp.zeros(()), model), now.run.score @ step
         enough, trials = slope / 100 - 4 * epsilon() * abs(value), xp.where(moves, _MOST_TRIALS, 0)
         found = search(now.trial, LineSearch(none, step, slope, 1.0, enough, trials)).best
         best, goes_on = xp.maximum(value, self.best), xp.greater(found.length, 0)
-        return found.result, Climb(goes_on, inverse, found.length * step, score, best, idle)
+        return found.result, Climb(
+            goes_on, inverse, found.length * step - passed, score, best, idle
+        )
+
+
+def _is_far(score: AnyArray, step: AnyArray) -> AnyArray:
+    return score @ step / 2 > _TOLERANCE / 100  # B is mostly too small
+
+
+def _by_scores_alone(
+    point: Point, scores: Scores, inverse: AnyArray, score: AnyArray, step: AnyArray
+) -> tuple[AnyArray, ...]:
+    """Near the maximum, several steps make one move, and only their total is tried.
+
+    Returns:
+        B, the move to the last score, that score, and the total.
+    """
+    passed = 0 * step
+    for _ in range(_MOST_UNCHECKED):
+        is_near = score @ step < _NEAR and abs((passed + step) * point.bounded).max() < _NEAR
+        if not (is_near and _is_far(score, step)):
+            break
+        (later,) = scores((point.free + passed + step)[None].astype(point.free.dtype))
+        if not abs(later @ step) < 2 * score @ step:  # far past the top, or NaN
+            break
+        inverse = _updated(inverse, step, score - later)
+        passed, score, step = passed + step, later, inverse @ later
+    return inverse, passed, score, passed + step
 
 
 def _updated(inverse: AnyArray, move: AnyArray, fall: AnyArray) -> AnyArray:
@@ -81,7 +115,7 @@ class Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BFGSThenNewton(Optimizer):
-    """For a deterministic engine. One program gives the score, with the Hessian or without."""
+    """For a deterministic engine."""
 
     max_iterations: ClassVar[int] = 5000
 
@@ -96,20 +130,41 @@ class BFGSThenNewton(Optimizer):
         return Memory(climb, newton.Newton().init(objective, model))
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
-        kernels.call_programs(objective, model, key)
+        if objective.basis is None:
+            kernels.call_score_programs(objective, model)
+        else:
+            kernels.call_programs(objective, model, key)
 
     def step(
         self, objective: Objective, model: Model, memory: Memory, key: Array | None
     ) -> tuple[Model, Memory, Report]:
-        now = kernels.measure(objective, model, key, with_hessian=~memory.climb.goes_on)
+        now, scores, climb = _measure(objective, model, memory.climb)
 
         def by_bfgs() -> tuple[Model, Memory, Report]:
-            new, climb = memory.climb.advance(model, now)
+            new, later = climb.advance(model, now, scores)
             report = Report(now.run.log_likelihoods.sum(), np.asarray(Outcome.RUNNING))
-            return new, Memory(climb, memory.newton), report
+            return new, Memory(later, memory.newton), report
 
         def by_newton() -> tuple[Model, Memory, Report]:
             new, later, report = newton.Newton(_TOLERANCE).advance(model, memory.newton, now)
-            return new, Memory(memory.climb, later), report
+            return new, Memory(climb, later), report
 
-        return cond(memory.climb.goes_on, by_bfgs, by_newton)
+        return cond(climb.goes_on, by_bfgs, by_newton)
+
+
+def _measure(
+    objective: Objective, model: Model, climb: Climb
+) -> tuple[Measurement, Scores | None, Climb]:
+    """By the score's own program where that will do. Once differences have failed, B is 0."""
+    is_on_host = is_concrete((objective, model, climb)) and objective.basis is None
+    if is_on_host and (climb.goes_on or climb.inverse.any()):
+        now, scores = kernels.measure_score(objective, model)
+        is_undefined = not np.isfinite(now.run.log_likelihoods).all()
+        if is_undefined or (climb.goes_on and np.isfinite(now.run.score).all()):
+            return now, scores, climb
+        if not climb.goes_on:
+            found = differences.information(now, scores, np.asarray(climb.inverse, float))
+            if found is not None:
+                return now._replace(run=now.run._replace(information=found)), None, climb
+            climb = climb._replace(inverse=np.zeros(climb.inverse.shape))
+    return kernels.measure(objective, model, None, with_hessian=~climb.goes_on), None, climb

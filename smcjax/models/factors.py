@@ -175,7 +175,8 @@ class PoissonLDS(_Factors):
     transition_matrix: Parameter = param(None, _Stable())
 
     def observation(self, x: Array, u: PyTree) -> dist.Poisson:
-        return dist.Poisson(jnp.exp(self.offset + matmul(self.loadings, x)))
+        # Over all the steps this is one product of matrices, which is faster than a fused sum.
+        return dist.Poisson(jnp.exp(self.offset + jnp.dot(self.loadings, x, precision="highest")))
 
     def default_method(self) -> LaplaceApproximation:
         return LaplaceApproximation()
