@@ -11,10 +11,12 @@ from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.gaussian.linear_gaussian import LinearGaussian
 from smcjax.gaussian.nonlinear import ExtendedKalman, UnscentedKalman
 from smcjax.learn.em import EM
+from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.particle.engine import Particles
 
 _MODELS = {name: getattr(models, name) for name in models.__all__}
+_DIST = {name: getattr(dist, name) for name in dist.__all__ if name != "Simulator"}
 _METHODS = ExtendedKalman, ForwardBackward, Grid, Kalman, LaplaceApproximation, UnscentedKalman
 
 RECORDS: dict[str, type] = {
@@ -22,12 +24,12 @@ RECORDS: dict[str, type] = {
     "smcjax.LinearGaussian": LinearGaussian,
     "smcjax.calcium.Calcium": Calcium,
     **{f"smcjax.models.{name}": cls for name, cls in _MODELS.items() if issubclass(cls, Model)},
-    **{f"smcjax.dist.{name}": getattr(dist, name) for name in dist.__all__},
+    **{f"smcjax.dist.{name}": cls for name, cls in _DIST.items() if isinstance(cls, type)},
 }
 """Models and distributions, under their public names."""
 
 SETTINGS: dict[str, type] = {
-    f"smcjax.{cls.__name__}": cls for cls in (*_METHODS, Particles, EM, Newton)
+    f"smcjax.{cls.__name__}": cls for cls in (*_METHODS, Particles, EM, Newton, IteratedFiltering)
 }
 """Methods and optimisers."""
 
