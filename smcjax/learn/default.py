@@ -18,7 +18,7 @@ from smcjax.learn.em import EM, e_step, sufficient_statistics
 from smcjax.learn.gradient import Gradient
 from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
-from smcjax.learn.quasi_newton import BFGSThenNewton
+from smcjax.learn.quasi_newton import BFGSThenNewton, LaplaceThenNewton
 from smcjax.learn.scoring import Scoring
 
 _MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 1000, 100
@@ -119,7 +119,9 @@ def choose_optimizer(optimizer: Any, objective: Objective, model: Model) -> Opti
     if method.has_step_terms:
         return Scoring()
     if method.is_random:
-        return newton.Newton() if is_small(objective, model) else _ADAM
+        if is_small(objective, model):
+            return newton.Newton()
+        return LaplaceThenNewton() if LaplaceThenNewton.serves(objective, model) else _ADAM
     has_em = method.has_closed_form(model) and objective.log_prior is None
     has_em = has_em and method.em_obstacle(model, objective.series, objective.held) is None
     if is_small(objective, model):

@@ -143,14 +143,14 @@ def _measured(
 
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
-    _, draws, _ = objective.each("draw", model, key)
+    _, draws, _ = _new_draw(objective, model, key)
     point, _ = _derivatives(objective, model, draws, np.True_)
     _terms(objective, moved(model, objective.held, point.free), draws)
 
 
 def call_score_programs(objective: Objective, model: Model) -> None:
     """The same for `measure_score`."""
-    value, draws, _ = objective.each("draw", model, None)
+    value, draws, _ = _new_draw(objective, model, None)
     free = jax.ShapeDtypeStruct((objective.num_coordinates(model),), jnp.result_type(float))
     _score(objective, model, draws, value is None, free)
     locate(model, objective.held)
@@ -182,12 +182,18 @@ def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
     """On the host, the trial that is taken has already made the next step's draw."""
     if key is None and is_concrete((objective, model)) and not is_abstract(model):
         return _recent_draw(objective, model)
+    return _new_draw(objective, model, key)
+
+
+def _new_draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
+    if objective.series.is_stack and has_many(objective, model):
+        return _draw_in_turn(objective, model)
     return objective.each("draw", model, key)
 
 
 @functools.lru_cache(maxsize=2)
 def _recent_draw(objective: Objective, model: Model) -> PyTree:
-    return objective.each("draw", model, None)
+    return _new_draw(objective, model, None)
 
 
 @program
@@ -196,15 +202,33 @@ def _score(
 ) -> PyTree:
     """The score at these coordinates, with any terms and the prior."""
 
-    def total(free: AnyArray) -> tuple[AnyArray, PyTree]:
-        candidate = objective.transform(model).rebuild(free)
-        terms, prior = (
-            objective.each_with("first_order", candidate, draws),
-            objective.prior(candidate),
-        )
-        return terms.sum() + prior, (terms if with_terms else None, prior)
+    rebuild = objective.transform(model).rebuild
 
-    return jax.grad(total, has_aux=True)(free)
+    def of_series(one: Objective, draws: PyTree) -> PyTree:
+        return jax.value_and_grad(lambda a: one.each_with("first_order", rebuild(a), draws))(free)
+
+    terms, slopes = _in_turn(of_series, objective, draws)
+    prior, prior_slopes = jax.value_and_grad(lambda a: objective.prior(rebuild(a)))(free)
+    score = slopes.reshape(-1, len(free)).sum(axis=0) + prior_slopes
+    return score, (terms if with_terms else None, prior)
+
+
+@program
+def _draw_in_turn(objective: Objective, model: Model) -> PyTree:
+    return _in_turn(lambda one: one.each("draw", model, None), objective)
+
+
+def _in_turn(function: Callable[..., PyTree], objective: Objective, *rows: PyTree) -> PyTree:
+    """For each series' own objective and rows. On a CPU, one at a time stays in the cache."""
+    if not objective.series.is_stack:
+        return function(objective, *rows)
+
+    def of_series(own: PyTree) -> PyTree:
+        return function(objective.replace(series=own[0]), *own[1])
+
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(of_series, (objective.series, rows))
+    return jax.vmap(of_series)((objective.series, rows))
 
 
 @program

@@ -18,12 +18,15 @@ from jax import Array
 from smcjax.core.control import cond, namespace
 from smcjax.core.model import Model
 from smcjax.core.types import AnyArray, epsilon, is_concrete
+from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.learn import differences, kernels, newton
 from smcjax.learn.kernels import Measurement, Point, Scores
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.search import LONGEST_MOVE, Best, LineSearch, search
 
 _TOLERANCE = 1e-4  # nats: an estimate is then within 0.015 standard errors of the maximum
+_TOLERANCE_IN_NOISE = 1e-3  # nats a coordinate: Monte Carlo errors are then 3% of standard errors
+_MOST_WITH_PARTICLES = 400  # coordinates: each of Newton's runs keeps two (P, P) matrices
 _FIRST_MOVE = 0.1
 _MOST_TRIALS, _MOST_IDLE = 12, 10
 _NEAR, _MOST_UNCHECKED = 0.1, 12  # the nats within which so many steps may share one draw
@@ -112,6 +115,10 @@ class Memory(NamedTuple):
     climb: Climb
     newton: newton.Memory
 
+    @property
+    def shortage(self) -> AnyArray:
+        return self.newton.shortage
+
 
 @dataclasses.dataclass(frozen=True)
 class BFGSThenNewton(Optimizer):
@@ -140,16 +147,19 @@ class BFGSThenNewton(Optimizer):
     ) -> tuple[Model, Memory, Report]:
         now, scores, climb = _measure(objective, model, memory.climb)
 
-        def by_bfgs() -> tuple[Model, Memory, Report]:
-            new, later = climb.advance(model, now, scores)
-            report = Report(now.run.log_likelihoods.sum(), np.asarray(Outcome.RUNNING))
-            return new, Memory(later, memory.newton), report
-
         def by_newton() -> tuple[Model, Memory, Report]:
             new, later, report = newton.Newton(_TOLERANCE).advance(model, memory.newton, now)
             return new, Memory(climb, later), report
 
-        return cond(climb.goes_on, by_bfgs, by_newton)
+        return cond(climb.goes_on, lambda: _climbed(model, memory, now, scores), by_newton)
+
+
+def _climbed(
+    model: Model, memory: Memory, now: Measurement, scores: Scores | None
+) -> tuple[Model, Memory, Report]:
+    new, climb = memory.climb.advance(model, now, scores)
+    report = Report(now.run.log_likelihoods.sum(), np.asarray(Outcome.RUNNING))
+    return new, Memory(climb, memory.newton), report
 
 
 def _measure(
@@ -168,3 +178,38 @@ def _measure(
                 return now._replace(run=now.run._replace(information=found)), None, climb
             climb = climb._replace(inverse=np.zeros(climb.inverse.shape))
     return kernels.measure(objective, model, None, with_hessian=~climb.goes_on), None, climb
+
+
+@dataclasses.dataclass(frozen=True)
+class LaplaceThenNewton(BFGSThenNewton):
+    """For particles. The climb is on the Laplace approximation, and only gives Newton its start."""
+
+    @staticmethod
+    def serves(objective: Objective, model: Model) -> bool:
+        try:
+            _approximate(objective, model).method.check(model, objective.series)
+        except ValueError:
+            return False
+        return objective.num_coordinates(model) <= _MOST_WITH_PARTICLES
+
+    def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
+        super().call_programs(_approximate(objective, model), model, None)
+        kernels.call_programs(objective, model, key)
+
+    def step(
+        self, objective: Objective, model: Model, memory: Memory, key: Array | None
+    ) -> tuple[Model, Memory, Report]:
+        def by_bfgs() -> tuple[Model, Memory, Report]:
+            now, scores, _ = _measure(_approximate(objective, model), model, memory.climb)
+            return _climbed(model, memory, now, scores)
+
+        def by_newton() -> tuple[Model, Memory, Report]:
+            optimizer = newton.Newton(_TOLERANCE_IN_NOISE * len(memory.climb.move))
+            new, later, report = optimizer.step(objective, model, memory.newton, key)
+            return new, Memory(memory.climb, later), report
+
+        return cond(memory.climb.goes_on, by_bfgs, by_newton)
+
+
+def _approximate(objective: Objective, model: Model) -> Objective:
+    return objective.replace(method=LaplaceApproximation().adapted(model, objective.series))
