@@ -1,6 +1,6 @@
 """A Poisson linear system, and a vector volatility. `python -m benchmarks.many_parameters`
 
-Each figure is of a first call, in a new process, in float32.
+Each figure is of a first call, in a new process. Set `JAX_ENABLE_X64=1` for float64.
 """
 
 import json
@@ -85,7 +85,10 @@ CASES = {
     "by optax.lbfgs": lambda: system(optimizer=optax.lbfgs()),
     "by SciPy's L-BFGS-B": lambda: by_scipy,
     "with 80 trials": lambda: system(80, 100),
+    "with 320 trials": lambda: system(320, 100),
     "with 400 steps": lambda: system(20, 400),
+    "with 1,600 steps": lambda: system(20, 1600),
+    "by particles": lambda: system(method=smc.Particles()),
     "one volatility": volatility,
     "two volatilities": lambda: volatility(2),
 }

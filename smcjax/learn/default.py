@@ -121,7 +121,7 @@ def choose_optimizer(optimizer: Any, objective: Objective, model: Model) -> Opti
     if method.is_random:
         if is_small(objective, model):
             return newton.Newton()
-        return LaplaceThenNewton() if LaplaceThenNewton.serves(objective, model) else _ADAM
+        return LaplaceThenNewton.if_possible(objective, model) or _ADAM
     has_em = method.has_closed_form(model) and objective.log_prior is None
     has_em = has_em and method.em_obstacle(model, objective.series, objective.held) is None
     if is_small(objective, model):

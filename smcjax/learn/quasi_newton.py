@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.control import cond, namespace
+from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.types import AnyArray, epsilon, is_concrete
 from smcjax.gaussian.laplace import LaplaceApproximation
@@ -184,23 +185,30 @@ def _measure(
 class LaplaceThenNewton(BFGSThenNewton):
     """For particles. The climb is on the Laplace approximation, and only gives Newton its start."""
 
+    approximation: Method
+
     @staticmethod
-    def serves(objective: Objective, model: Model) -> bool:
+    def if_possible(objective: Objective, model: Model) -> "LaplaceThenNewton | None":
+        if objective.num_coordinates(model) > _MOST_WITH_PARTICLES:
+            return None
+        method = LaplaceApproximation().adapted(model, objective.series)
         try:
-            _approximate(objective, model).method.check(model, objective.series)
+            method.check(model, objective.series)
         except ValueError:
-            return False
-        return objective.num_coordinates(model) <= _MOST_WITH_PARTICLES
+            return None
+        return LaplaceThenNewton(method)
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
-        super().call_programs(_approximate(objective, model), model, None)
+        super().call_programs(objective.replace(method=self.approximation), model, None)
         kernels.call_programs(objective, model, key)
 
     def step(
         self, objective: Objective, model: Model, memory: Memory, key: Array | None
     ) -> tuple[Model, Memory, Report]:
         def by_bfgs() -> tuple[Model, Memory, Report]:
-            now, scores, _ = _measure(_approximate(objective, model), model, memory.climb)
+            now, scores, _ = _measure(
+                objective.replace(method=self.approximation), model, memory.climb
+            )
             return _climbed(model, memory, now, scores)
 
         def by_newton() -> tuple[Model, Memory, Report]:
@@ -209,7 +217,3 @@ class LaplaceThenNewton(BFGSThenNewton):
             return new, Memory(memory.climb, later), report
 
         return cond(memory.climb.goes_on, by_bfgs, by_newton)
-
-
-def _approximate(objective: Objective, model: Model) -> Objective:
-    return objective.replace(method=LaplaceApproximation().adapted(model, objective.series))

@@ -1,11 +1,13 @@
 """Fits of many parameters, against least squares."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import smcjax as smc
 from smcjax import dist
+from smcjax.core.transform import entries
 from smcjax.learn import kernels
 from smcjax.learn.quasi_newton import _updated
 
@@ -24,6 +26,28 @@ class Regression(smc.Model):
 
     def observation(self, x, u):
         return dist.Delta(self.slopes @ u + x)
+
+
+class Counts(smc.Model):
+    slopes: jax.Array = np.zeros(SIZE)
+    mean: float = 0.0
+    phi: float = smc.param(0.5, smc.interval(-1, 1))
+    scale: float = smc.param(0.5, smc.positive)
+
+    def initial(self, u):
+        return dist.Normal()
+
+    def transition(self, x, u):
+        return dist.Normal(self.phi * x, self.scale)
+
+    def observation(self, x, u):
+        return dist.Poisson(jnp.exp(self.mean + self.slopes @ u + x))
+
+
+def assert_near(fit, exact, in_errors, rtol):
+    errors = entries(exact.std_errors)
+    assert np.max(abs(entries(fit.model) - entries(exact.model)) / errors) < in_errors
+    np.testing.assert_allclose(entries(fit.std_errors), errors, rtol=rtol)
 
 
 def data(seed=0, shared=0.5):
@@ -53,18 +77,35 @@ def test_an_update_meets_the_secant_condition_and_stays_positive():
     np.testing.assert_array_equal(_updated(inverse, move, -fall), inverse)
 
 
-def test_many_parameters_reach_least_squares_with_a_hessian_or_two(monkeypatch):
-    measure, hessians = kernels.measure, []
-
-    def counted(*arguments, **options):
-        found = measure(*arguments, **options)
-        hessians.append(found.run.information.any())
-        return found
-
-    monkeypatch.setattr(kernels, "measure", counted)
+def test_many_parameters_reach_least_squares_without_second_derivatives(monkeypatch):
+    monkeypatch.delattr(kernels, "_derivatives")
     y, u = data()
     assert_least_squares(smc.fit(Regression(), y, inputs=u, method=KALMAN), y, u)
-    assert 1 <= sum(hessians) <= 2 < len(hessians)
+
+
+@pytest.mark.slow
+def test_a_panel_with_a_prior_has_the_errors_of_exact_second_derivatives(precision):
+    random = np.random.default_rng(0)
+    u = random.normal(size=(3, 100, SIZE)) / 4
+    y = random.poisson(np.exp(1 + np.sin(np.arange(100) / 3) + u[..., 0]))
+    panel = smc.Panel([y[0], y[1, :70], y[2]], [u[0], u[1, :70], u[2]])
+    options = {"method": smc.LaplaceApproximation(), "log_prior": lambda m: -9 * m.slopes**2}
+    fit = smc.fit(Counts(), panel, **options)
+    exact = smc.fit(fit.model, panel, optimizer=smc.Newton(), **options)
+    assert fit.status == exact.status == "converged" and fit._state._memory.climb.inverse.any()
+    assert_near(fit, exact, 0.02, 0.01)
+
+
+@pytest.mark.slow
+def test_over_a_hundred_parameters_with_particles_end_as_on_a_grid():
+    random, model = np.random.default_rng(0), Counts(slopes=np.zeros(100), phi=0.8)
+    u = random.normal(size=(1000, 100)) / 4
+    y = smc.simulate(model, 1000, inputs=u, key=jax.random.key(0))[1]
+    fit = smc.fit(model.replace(phi=0.2), y, inputs=u, key=jax.random.key(1))
+    exact = smc.fit(fit.model, y, inputs=u, method=smc.Grid(-6, 6, 60))
+    assert fit.status == exact.status == "converged" and len(fit.posterior.particles) == 1000
+    assert abs(fit.log_likelihood - exact.log_likelihood) < 0.1 + 4 * fit.log_likelihood_error
+    assert_near(fit, exact, 0.15, 0.1)
 
 
 @pytest.mark.slow
