@@ -36,7 +36,7 @@ from smcjax.gaussian.marginals import GaussianMarginals, Layout, flatten
 from smcjax.gaussian.quadrature import dense_rule
 from smcjax.gaussian.rank import noise_free
 from smcjax.gaussian.structure import conditional, last_step, no_derivatives, tangent
-from smcjax.gaussian.twist import Link, TwistedGaussian, expand_observation
+from smcjax.gaussian.twist import TwistedGaussian, expand_observation
 from smcjax.gaussian.update import predict
 
 _EXACT_STEPS = 4  # of which the first only finds the exact chain

@@ -17,8 +17,9 @@ from smcjax.learn import kernels, newton
 from smcjax.learn.em import EM, e_step, sufficient_statistics
 from smcjax.learn.gradient import Gradient
 from smcjax.learn.iterated.optimizer import IteratedFiltering
+from smcjax.learn.laplace_start import LaplaceThenNewton
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
-from smcjax.learn.quasi_newton import BFGSThenNewton, LaplaceThenNewton
+from smcjax.learn.quasi_newton import BFGSThenNewton
 from smcjax.learn.scoring import Scoring
 
 _MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 1000, 100

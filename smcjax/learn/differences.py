@@ -2,7 +2,7 @@
 
 It needs no program for second derivatives, which would take longer to compile than P scores to run.
 Each move is a small share of a standard error, along the axes of a rough covariance. The true
-information is symmetric, and errors of rounding and truncation are not, so the asymmetry shows them.
+information is symmetric, and errors of rounding and truncation are not, so asymmetry shows them.
 """
 
 import numpy as np

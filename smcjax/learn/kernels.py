@@ -110,6 +110,21 @@ def measure_score(objective: Objective, model: Model) -> tuple[Measurement, Scor
     return _measured(objective, model, drawn, point, rows), scores
 
 
+def measure_products(
+    objective: Objective, model: Model, key: Array | None
+) -> tuple[Measurement, Callable[[np.ndarray], np.ndarray]]:
+    """A random engine's run without the information, and a function that multiplies by that."""
+    drawn, point = _draw(objective, model, key), on_host(locate(model, objective.held))
+    size = len(point.free)
+
+    def along(move: np.ndarray) -> PyTree:
+        return on_host(_along(objective, model, drawn[1], move.astype(point.free.dtype)), float)
+
+    terms, prior, score, _ = along(np.zeros(size))
+    rows = (terms[None], [prior]), (np.zeros((size, 1, 1)), score), np.zeros((size, size))
+    return _measured(objective, model, drawn, point, rows), lambda move: -along(move)[-1]
+
+
 def _measured(
     objective: Objective, model: Model, drawn: PyTree, point: Point, derivatives: PyTree
 ) -> Measurement:
@@ -155,6 +170,13 @@ def call_score_programs(objective: Objective, model: Model) -> None:
     _score(objective, model, draws, value is None, free)
     locate(model, objective.held)
     _terms(objective, moved(model, objective.held, free), draws)
+
+
+def call_product_programs(objective: Objective, model: Model, key: Array | None) -> None:
+    """The same for `measure_products`."""
+    draws, free = _new_draw(objective, model, key)[1], locate(model, objective.held).free
+    _along(objective, model, draws, free)
+    _terms(objective, model, draws)
 
 
 @program
@@ -211,6 +233,28 @@ def _score(
     prior, prior_slopes = jax.value_and_grad(lambda a: objective.prior(rebuild(a)))(free)
     score = slopes.reshape(-1, len(free)).sum(axis=0) + prior_slopes
     return score, (terms if with_terms else None, prior)
+
+
+@program
+def _along(objective: Objective, model: Model, draws: PyTree, move: AnyArray) -> PyTree:
+    """The terms, the prior, the score and its change: both identities, by reweighting the draws."""
+    transform = objective.transform(model)
+
+    def derivatives(function: Callable[[Model], AnyArray]) -> PyTree:
+        def total(free: AnyArray) -> PyTree:
+            values = function(transform.rebuild(free))
+            return jax.nn.logsumexp(values - jax.lax.stop_gradient(values)), values
+
+        found, change = jax.jvp(jax.grad(total, has_aux=True), (transform.free,), (move,))
+        return found[1], jnp.stack([found[0], change[0]])
+
+    def of_series(one: Objective, draws: PyTree) -> PyTree:
+        return derivatives(lambda candidate: one.each_with("terms", candidate, draws))
+
+    terms, slopes = _in_turn(of_series, objective, draws)
+    prior, prior_slopes = derivatives(lambda candidate: jnp.asarray(objective.prior(candidate)))
+    score, change = slopes.reshape(-1, *prior_slopes.shape).sum(axis=0) + prior_slopes
+    return terms.reshape(-1, terms.shape[-1]), prior, score, change
 
 
 @program

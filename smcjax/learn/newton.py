@@ -27,7 +27,7 @@ from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.probe import Probe, Probed, Rays
 from smcjax.learn.search import Best, LineSearch, direction, search_either
 
-_FEWEST_RUNS, MOST_RUNS = 4, 32
+FEWEST_RUNS, MOST_RUNS = 4, 32
 _MOST_SETBACKS, _MOST_IDLE, _MOST_TRIALS = 4, 20, 31
 _HIDDEN_GAIN = 0.02
 
@@ -106,7 +106,7 @@ class Decision(NamedTuple):
         history = where(revisits, check.history, past._replace(own=check.history.own))
         is_too_far_to_compare = here.is_far & (check.whole.remaining_gain > 1)
         # Before more runs and particles are spent on an edge that may be false.
-        is_early = (check.estimate.count == _FEWEST_RUNS) & check.weak.any()
+        is_early = (check.estimate.count == FEWEST_RUNS) & check.weak.any()
         return Decision(
             wants_to_move=here.is_far | revisits,
             escapes=revisits & check.is_saddle,
@@ -253,14 +253,14 @@ def _locate_in_noise(
     ]
     excess = xp.array(shortfalls).max()
     unpaid = (count == 1) & (value < memory.previous[1])
-    patience = xp.minimum(memory.patience + unpaid, _FEWEST_RUNS)
+    patience = xp.minimum(memory.patience + unpaid, FEWEST_RUNS)
     here = Position(
         is_far=(whole.remaining_gain > xp.maximum(aim / 4, 3 * whole.noise)) & (count >= patience),
-        is_known=(count == MOST_RUNS) | ((count >= _FEWEST_RUNS) & (excess * (1 + 6 / count) <= 1)),
+        is_known=(count == MOST_RUNS) | ((count >= FEWEST_RUNS) & (excess * (1 + 6 / count) <= 1)),
         is_adequate=check.is_adequate(aim) & (count * variances.max() < _WORST_RUN_VARIANCE),
     )
     shortage = excess * count / MOST_RUNS / (1 + (12 / count) ** 2)
-    shortage = xp.where(count < _FEWEST_RUNS, 0, shortage)
+    shortage = xp.where(count < FEWEST_RUNS, 0, shortage)
     return here, memory._replace(patience=patience, shortage=shortage)
 
 

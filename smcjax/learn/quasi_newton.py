@@ -16,18 +16,14 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.control import cond, namespace
-from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.types import AnyArray, epsilon, is_concrete
-from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.learn import differences, kernels, newton
 from smcjax.learn.kernels import Measurement, Point, Scores
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.search import LONGEST_MOVE, Best, LineSearch, search
 
 _TOLERANCE = 1e-4  # nats: an estimate is then within 0.015 standard errors of the maximum
-_TOLERANCE_IN_NOISE = 1e-3  # nats a coordinate: Monte Carlo errors are then 3% of standard errors
-_MOST_WITH_PARTICLES = 400  # coordinates: each of Newton's runs keeps two (P, P) matrices
 _FIRST_MOVE = 0.1
 _MOST_TRIALS, _MOST_IDLE = 12, 10
 _NEAR, _MOST_UNCHECKED = 0.1, 12  # the nats within which so many steps may share one draw
@@ -146,16 +142,16 @@ class BFGSThenNewton(Optimizer):
     def step(
         self, objective: Objective, model: Model, memory: Memory, key: Array | None
     ) -> tuple[Model, Memory, Report]:
-        now, scores, climb = _measure(objective, model, memory.climb)
+        now, scores, climb = measure_cheaply(objective, model, memory.climb)
 
         def by_newton() -> tuple[Model, Memory, Report]:
             new, later, report = newton.Newton(_TOLERANCE).advance(model, memory.newton, now)
             return new, Memory(climb, later), report
 
-        return cond(climb.goes_on, lambda: _climbed(model, memory, now, scores), by_newton)
+        return cond(climb.goes_on, lambda: climbed(model, memory, now, scores), by_newton)
 
 
-def _climbed(
+def climbed(
     model: Model, memory: Memory, now: Measurement, scores: Scores | None
 ) -> tuple[Model, Memory, Report]:
     new, climb = memory.climb.advance(model, now, scores)
@@ -163,7 +159,7 @@ def _climbed(
     return new, Memory(climb, memory.newton), report
 
 
-def _measure(
+def measure_cheaply(
     objective: Objective, model: Model, climb: Climb
 ) -> tuple[Measurement, Scores | None, Climb]:
     """By the score's own program where that will do. Once differences have failed, B is 0."""
@@ -179,41 +175,3 @@ def _measure(
                 return now._replace(run=now.run._replace(information=found)), None, climb
             climb = climb._replace(inverse=np.zeros(climb.inverse.shape))
     return kernels.measure(objective, model, None, with_hessian=~climb.goes_on), None, climb
-
-
-@dataclasses.dataclass(frozen=True)
-class LaplaceThenNewton(BFGSThenNewton):
-    """For particles. The climb is on the Laplace approximation, and only gives Newton its start."""
-
-    approximation: Method
-
-    @staticmethod
-    def if_possible(objective: Objective, model: Model) -> "LaplaceThenNewton | None":
-        if objective.num_coordinates(model) > _MOST_WITH_PARTICLES:
-            return None
-        method = LaplaceApproximation().adapted(model, objective.series)
-        try:
-            method.check(model, objective.series)
-        except ValueError:
-            return None
-        return LaplaceThenNewton(method)
-
-    def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
-        super().call_programs(objective.replace(method=self.approximation), model, None)
-        kernels.call_programs(objective, model, key)
-
-    def step(
-        self, objective: Objective, model: Model, memory: Memory, key: Array | None
-    ) -> tuple[Model, Memory, Report]:
-        def by_bfgs() -> tuple[Model, Memory, Report]:
-            now, scores, _ = _measure(
-                objective.replace(method=self.approximation), model, memory.climb
-            )
-            return _climbed(model, memory, now, scores)
-
-        def by_newton() -> tuple[Model, Memory, Report]:
-            optimizer = newton.Newton(_TOLERANCE_IN_NOISE * len(memory.climb.move))
-            new, later, report = optimizer.step(objective, model, memory.newton, key)
-            return new, Memory(memory.climb, later), report
-
-        return cond(memory.climb.goes_on, by_bfgs, by_newton)
