@@ -104,6 +104,5 @@ def corrected(inverse: np.ndarray, times: Callable[[np.ndarray], np.ndarray]) ->
             if rest < _LARGEST_REST:
                 change = errors.T @ axes - axes.T @ among @ axes / 2
                 back = np.linalg.inv(root)
-                print("DBG", count, rest, np.linalg.eigvalsh(change + change.T)[[0, 1, -2, -1]])
                 return back.T @ (np.eye(len(root)) + change + change.T) @ back
     return None
