@@ -58,8 +58,10 @@ class LaplaceThenNewton(BFGSThenNewton):
             now, scores, _ = measure_cheaply(approximate, model, memory.climb)
             new, (climb, later), report = climbed(model, memory, now, scores)
             if is_on_host and not climb.goes_on:
-                found = scores and differences.information(now, scores, climb.inverse)
-                inverse = 0 * climb.inverse if found is None else np.linalg.pinv(found, 0)
+                found = None
+                if scores is not None and now.point.active.all():
+                    found = differences.information(now, scores, np.asarray(climb.inverse, float))
+                inverse = 0 * climb.inverse if found is None else np.linalg.inv(found)
                 climb = climb._replace(inverse=inverse)
             return new, Memory(climb, later), report
 
@@ -88,7 +90,7 @@ def corrected(inverse: np.ndarray, times: Callable[[np.ndarray], np.ndarray]) ->
     """
     try:
         root = np.linalg.cholesky(inverse)
-    except np.linalg.LinAlgError:  # a coordinate has no effect
+    except np.linalg.LinAlgError:
         return None
     axes, errors = np.zeros((2, 0, len(root)))
     axis = np.random.default_rng(0).normal(size=len(root))
