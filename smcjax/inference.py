@@ -65,7 +65,8 @@ def log_likelihood(
     """log p(y), summed over a `Panel`. Its `jax.grad` with respect to the model is the score."""
     source = doubted(prepare(model, y, inputs, key, method).padded())
     if not (source.method.is_random and is_concrete(source)):
-        return total_log_likelihood_of(source)
+        method = source.method.for_gradient(source.model, source.series)
+        return total_log_likelihood_of(source._replace(method=method))
     value, collapsed = estimate_of(source)
     source.warn_of_failure(value)
     source.warn_if(collapsed)
@@ -210,6 +211,11 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     model = check_model(model)
     series = match_series(model, as_series(y, inputs, functools.partial(is_read, model)))
     method = choose_method(model, method).adapted(model, series)
+    if signature(model, series.one().inputs).is_simulated and not method.is_simulated:
+        raise ValueError(
+            f"{type(method).__name__} needs a density, but {type(model).__name__} can only be "
+            f"simulated. Use method=smc.Particles()."
+        )
     method.check(model, series)
     reason = f"{type(method).__name__} draws random numbers"
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)

@@ -50,7 +50,7 @@ class Top(NamedTuple):
         shortfall: how many times more evaluations a verdict needs.
         is_settled: whether more evaluations are all that it needs.
         inverse, slope_covariance: `(P, P)` of the information, and the score's error.
-        weak: `(P,)` whether weak directions make most of a coordinate's variance.
+        weakness: `(P,)` the least share of each variance that is due to weak directions.
         alone: `(P,)` whether a coordinate is a weak direction by itself.
         is_ridge: whether there are other weak directions.
     """
@@ -64,40 +64,55 @@ class Top(NamedTuple):
     is_settled: AnyArray
     inverse: AnyArray
     slope_covariance: AnyArray
-    weak: AnyArray
+    weakness: AnyArray
     alone: AnyArray
     is_ridge: AnyArray
 
+    @property
+    def along_ridge(self) -> AnyArray:
+        """`(P,)` the coordinates that move in a weak direction together with others."""
+        return (self.weakness > 0.7 * self.weakness.max()) & (self.weakness > 0.5) & ~self.alone
+
     @staticmethod
-    def of(surface: Surface, design: Design, limits: AnyArray, tolerance: float) -> "Top":
+    def of(
+        surface: Surface, design: Design, limits: AnyArray, tolerance: float, is_late: AnyArray
+    ) -> "Top":
+        """A ridge that bends keeps the design short of its limits. So a direction is weak, too, if
+        it `is_late` and its curvature is still lost in an error that is otherwise small."""
         xp, (centre, axes, scale) = namespace(surface, design), design
         curvature, vectors = xp.linalg.eigh(surface.curvature)
         axes, errors = axes @ vectors, surface.curvature_errors(vectors.T)
         slope, doubt = surface.slope @ vectors, vectors.T @ surface.slope_covariance @ vectors
         relative = axes / limits[:, None]
         reach = (relative**2).sum(axis=0)
-        is_weak, firm = curvature < _WEAK * reach, xp.maximum(curvature, _WEAK * reach)
+        is_lost = is_late & (curvature < 2 * errors) & (errors < curvature.max() / 2)
+        least = xp.maximum(_WEAK * reach, xp.where(is_lost, 2 * errors, 0))
+        is_weak, firm = curvature < least, xp.maximum(curvature, least)
 
         # The step. It does not follow noise along a weak direction.
         safe = xp.maximum(firm, xp.minimum(2 * errors, scale**2))
         is_noise = is_weak & (slope**2 < 4 * doubt.diagonal())
         step = xp.where(is_noise, 0, slope / safe)
         gain = slope @ step / 2
-        step *= xp.minimum(1, 1.5 / xp.maximum((step**2).mean() ** 0.5, 1e-9))
-        value, error = surface.at(vectors @ step)
 
-        # The loss is a sum of squared normals, with this mean and standard deviation.
+        # The loss is a sum of squared normals, with this mean and standard deviation. The mean
+        # counts twice, since a real remainder is not the same in all directions.
         scaled = doubt / xp.sqrt(safe * safe[:, None])
         loss, scatter = scaled.trace() / 2, xp.sqrt((scaled**2).sum() / 2)
-        roughness = (errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
+        step *= xp.minimum(1, 1.5 / xp.maximum((step**2).mean() ** 0.5, 1e-9))
+        step *= xp.where(surface.is_too_wide | (loss > 1), gain > 4 * loss, True)
+        value, error = surface.at(vectors @ step)
+        roughness = (~is_lost * errors / xp.maximum(curvature, 3 * _WEAK * reach)).max()
+        roughness /= 1 + is_lost.any()  # for a ridge, which it is costly to measure better
         shortfall = xp.maximum(
-            (loss + 4 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
+            (2 * loss + 3 * scatter) / tolerance, (roughness / _CURVATURE_ERROR) ** 2
         )
 
         # The next design, which heeds only what is beyond the errors.
         wanted = scale * xp.clip((_MISFIT / surface.misfit) ** (1 / 12), 0.7, 1.15)
         wanted = xp.clip(wanted, *_SCALES)
         known = xp.clip(scale**2, curvature - 1.5 * errors, curvature + 1.5 * errors)
+        known = xp.where(surface.misfit > 2 * _MISFIT, xp.maximum(known, scale**2), known)
         growth = wanted / xp.sqrt(xp.clip(known, scale**2 / 16, 4 * scale**2))
         growth = xp.where(surface.is_too_wide, xp.minimum(growth, 0.5), growth)
         new = Design(centre + axes @ step, axes * growth, wanted).within(limits)
@@ -117,7 +132,7 @@ class Top(NamedTuple):
             is_settled=is_steady & (gain < 0.3 + 3 * loss),
             inverse=axes / firm @ axes.T,
             slope_covariance=to_z.T @ doubt @ to_z,
-            weak=2 * variances @ is_weak > variances.sum(axis=1),
+            weakness=variances @ is_weak / variances.sum(axis=1),
             alone=alone,
             is_ridge=is_weak.sum() > alone.sum(),
         )

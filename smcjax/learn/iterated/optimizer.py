@@ -27,10 +27,12 @@ from smcjax.particle.keys import normal, split
 from smcjax.particle.options import BOOTSTRAP_VARIANT
 from smcjax.particle.verbs import ParticleMethod
 
-_PASSES, _MOST_BLOCKS, _MOST_FAILURES = 8, 12, 4  # passes in a block of IF2, and blocks
-_BATCHES_KEPT = 12
+_PASSES = 12  # in a block of IF2
+_FEWEST_BLOCKS, _MOST_BLOCKS, _COOLING_BLOCKS, _MOST_FAILURES = 4, 12, 2, 3
+_BATCHES_KEPT = 16
 _MOST_COORDINATES = 40
-_FIRST_EFFORT, _MOST_EFFORT = 1024.0, 40_000.0  # particles times replicates, for each point
+# Particles times replicates, for each point.
+_FIRST_EFFORT, _LONG_EFFORT, _MOST_EFFORT = 1024.0, 7500.0, 50_000.0
 _WANTED_NOISE, _MOST_NOISE = 2.0, 4.0  # the variance of one filter's log-likelihood
 _FARTHEST = 1000  # times its size, or times 1: the limit of a coordinate that has units
 
@@ -136,7 +138,7 @@ class IteratedFiltering(Optimizer):
             effort=zero + _FIRST_EFFORT,
             noise=zero,
             shortage=zero,
-            top=Top(design, *5 * [zero], no, eye, eye, none, none, no),
+            top=Top(design, *5 * [zero], no, eye, eye, zeros, none, no),
             untried=none,
             flat=none,
             edge=none,
@@ -202,11 +204,14 @@ class IteratedFiltering(Optimizer):
             ), outcome
 
         def climb() -> tuple[Memory, AnyArray]:
-            surface = Surface.of(sample, design.centre, design.axes, len(rows.values))
-            top = Top.of(surface, design, memory.limits, self.tolerance)
+            surface = Surface.of(sample, *design, len(rows.values))
+            is_late = memory.effort > _LONG_EFFORT
+            top = Top.of(surface, design, memory.limits, self.tolerance, is_late)
             is_precise = (top.shortfall <= 1) & (surface.noise <= _MOST_NOISE)
             is_done = top.is_settled & is_precise & (top.gain < self.tolerance / 4)
-            effort = memory.effort * xp.where(top.is_settled, xp.clip(top.shortfall, 1.1, 1.5), 1)
+            # New points tell more than replicates, for as long as there is room for them.
+            is_due = top.is_settled & (2 * (sample.replicates > 0).sum() > len(sample.values))
+            effort = memory.effort * xp.where(is_due, xp.clip(top.shortfall, 1.1, 1.5), 1)
             is_spent = effort * min(self.tolerance / 0.1, 1) > _MOST_EFFORT
             new = memory._replace(
                 stage=xp.where(is_done & top.alone.any(), Stage.LADDER, Stage.CLIMB),
@@ -217,7 +222,7 @@ class IteratedFiltering(Optimizer):
                 shortage=xp.where(top.is_settled & ~is_done, surface.noise / _WANTED_NOISE, 0),
                 top=top,
                 untried=top.alone,
-                flat=top.is_ridge & top.weak & ~top.alone,
+                flat=top.is_ridge & top.along_ridge,
                 edge=top.alone & False,
             )
             otherwise = xp.where(is_spent & ~is_done, Outcome.NOISY, Outcome.RUNNING)
@@ -230,13 +235,15 @@ class IteratedFiltering(Optimizer):
         rows = Sample(*(a[: ladder.NUM_RUNGS] for a in rows))
         found = Ladder.of(rows, memory.value, memory.top.error, self.tolerance)
         centre = memory.design.centre + found.move * tried * memory.limits
-        untried = memory.untried & ~tried
+        untried, others = memory.untried & ~tried, memory.top.along_ridge
+        # If it falls only while the others are held, it trades off against them.
+        trades_off = ~(found.is_edge | found.is_flat) & others.any()
         memory = memory._replace(
             stage=xp.where(found.is_higher, Stage.CLIMB, Stage.LADDER),
             value=memory.value + found.rise,
             design=memory.design._replace(centre=centre),
             untried=untried,
-            flat=memory.flat | (tried & found.is_flat),
+            flat=memory.flat | (tried & found.is_flat) | (trades_off & (tried | others)),
             edge=memory.edge | (tried & found.is_edge),
         )
         return memory, xp.where(found.is_higher | untried.any(), Outcome.RUNNING, _ending(memory))
@@ -267,22 +274,23 @@ def _plan(memory: Memory, draws: AnyArray) -> Plan:
 def _after_search(memory: Memory, swarm: Swarm, found: Evaluations) -> tuple[Memory, AnyArray]:
     """IF2 goes on while the likelihood rises. Then it cools, and Q gives the first design."""
     xp, values = namespace(memory, found), found.values[:_PASSES]
-    value, is_cooled = xp.sort(values)[_PASSES // 2], memory.stage == Stage.COOL
+    value, cools = xp.sort(values)[_PASSES // 2], memory.stage == Stage.COOL
     failures = xp.where(xp.isfinite(values).any(), 0, memory.failures + 1)
-    goes_on = ~xp.isfinite(value) | (value > memory.value + 1)
-    stage = xp.where(goes_on & (memory.steps < _MOST_BLOCKS), Stage.SEARCH, Stage.COOL)
-    centre = found.points[_PASSES // 2 : _PASSES].mean(axis=0)
-    spread = memory.swarm.spread
-    axes = xp.linalg.cholesky(
-        spread + 1e-3 * xp.diag(spread.diagonal()) + 1e-30 * np.eye(len(spread))
-    )
+    steps, is_rising = memory.steps + 1, ~xp.isfinite(value) | (value > memory.value + 1)
+    searches = (steps < _FEWEST_BLOCKS) | (is_rising & (steps < _MOST_BLOCKS))
+    goes_on = xp.where(cools, steps < _COOLING_BLOCKS, searches)
+    axes = memory.design.axes
+    spread = swarm.spread / 4
+    spread = xp.where(steps < _FEWEST_BLOCKS - 1, spread, (spread + axes @ axes.T) / 2)
+    axes = xp.where(cools, axes, xp.linalg.cholesky(spread + 1e-4 * xp.diag(spread.diagonal())))
+    centre = found.points[:_PASSES].mean(axis=0)
     return memory._replace(
-        stage=xp.where(is_cooled, Stage.CLIMB, stage),
-        steps=memory.steps + 1,
+        stage=memory.stage + ~goes_on,
+        steps=steps * goes_on,
         failures=failures,
         value=value,
         swarm=swarm,
-        design=Design(centre, axes / 2, memory.design.scale).within(memory.limits),
+        design=Design(centre, axes, memory.design.scale).within(memory.limits),
     ), xp.where(failures < _MOST_FAILURES, Outcome.RUNNING, Outcome.FAILED)
 
 
@@ -303,7 +311,7 @@ def _covariance(memory: Memory, point: Point) -> CovarianceEstimate:
         top.slope_covariance,
         ends=memory.edge,
         flat=memory.flat,
-        vague=top.weak | top.alone,
+        vague=(top.weakness > 0.5) | top.alone,
         noise=top.loss,
         # The correction for the logarithm's bias is itself only good to about a fifth.
         log_likelihood_error=xp.sqrt(top.error**2 + (memory.noise / 10) ** 2),
