@@ -30,6 +30,9 @@ FEW = 40  # coordinates
 Trial = Callable[[AnyArray], tuple[AnyArray, Model]]
 """From a move in the coordinates, to the objective's rise and the model there."""
 
+Scores = Callable[[np.ndarray], np.ndarray]
+"""From rows of coordinates near a point, to the score at each."""
+
 
 class Point(NamedTuple):
     """A model in P unconstrained coordinates. The fields are those of `Transform`."""
@@ -86,9 +89,46 @@ def measure(
 
     If the objective `has_many` coordinates, the Hessian can be left at 0.
     """
-    estimates, draws, variants = _draw(objective, model, key)
-    point, derivatives = _derivatives(objective, model, draws, with_hessian)
-    point = on_host(point)
+    drawn = _draw(objective, model, key)
+    return _measured(
+        objective, model, drawn, *_derivatives(objective, model, drawn[1], with_hessian)
+    )
+
+
+def measure_score(objective: Objective, model: Model) -> tuple[Measurement, Scores]:
+    """`measure` without the Hessian, by a much smaller program. For the host, and no `basis`."""
+    value, draws, _ = drawn = _draw(objective, model, None)
+    point = on_host(locate(model, objective.held))
+    score_at = functools.partial(_score, objective, model, draws, value is None)
+    score, (terms, prior) = score_at(point.free)
+    size, terms = len(score), np.reshape(np.asarray(terms if value is None else value), (1, -1, 1))
+
+    def scores(places: np.ndarray) -> np.ndarray:
+        return np.array([score_at(free)[0] for free in places], float)
+
+    rows = (terms, [prior]), (np.zeros((size, 1, 1)), score), np.zeros((size, size))
+    return _measured(objective, model, drawn, point, rows), scores
+
+
+def measure_products(
+    objective: Objective, model: Model, key: Array | None
+) -> tuple[Measurement, Callable[[np.ndarray], np.ndarray]]:
+    """A random engine's run without the information, and a function that multiplies by that."""
+    drawn, point = _draw(objective, model, key), on_host(locate(model, objective.held))
+    size = len(point.free)
+
+    def along(move: np.ndarray) -> PyTree:
+        return on_host(_along(objective, model, drawn[1], move.astype(point.free.dtype)), float)
+
+    terms, prior, score, _ = along(np.zeros(size))
+    rows = (terms[None], [prior]), (np.zeros((size, 1, 1)), score), np.zeros((size, size))
+    return _measured(objective, model, drawn, point, rows), lambda move: -along(move)[-1]
+
+
+def _measured(
+    objective: Objective, model: Model, drawn: PyTree, point: Point, derivatives: PyTree
+) -> Measurement:
+    (estimates, draws, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
     (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
@@ -118,9 +158,25 @@ def measure(
 
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
-    _, draws, _ = objective.each("draw", model, key)
+    _, draws, _ = _new_draw(objective, model, key)
     point, _ = _derivatives(objective, model, draws, np.True_)
     _terms(objective, moved(model, objective.held, point.free), draws)
+
+
+def call_score_programs(objective: Objective, model: Model) -> None:
+    """The same for `measure_score`."""
+    value, draws, _ = _new_draw(objective, model, None)
+    free = jax.ShapeDtypeStruct((objective.num_coordinates(model),), jnp.result_type(float))
+    _score(objective, model, draws, value is None, free)
+    locate(model, objective.held)
+    _terms(objective, moved(model, objective.held, free), draws)
+
+
+def call_product_programs(objective: Objective, model: Model, key: Array | None) -> None:
+    """The same for `measure_products`."""
+    draws, free = _new_draw(objective, model, key)[1], locate(model, objective.held).free
+    _along(objective, model, draws, free)
+    _terms(objective, model, draws)
 
 
 @program
@@ -148,12 +204,75 @@ def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
     """On the host, the trial that is taken has already made the next step's draw."""
     if key is None and is_concrete((objective, model)) and not is_abstract(model):
         return _recent_draw(objective, model)
+    return _new_draw(objective, model, key)
+
+
+def _new_draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
+    if objective.series.is_stack and has_many(objective, model):
+        return _draw_in_turn(objective, model)
     return objective.each("draw", model, key)
 
 
 @functools.lru_cache(maxsize=2)
 def _recent_draw(objective: Objective, model: Model) -> PyTree:
-    return objective.each("draw", model, None)
+    return _new_draw(objective, model, None)
+
+
+@program
+def _score(
+    objective: Objective, model: Model, draws: PyTree, with_terms: bool, free: AnyArray
+) -> PyTree:
+    """The score at these coordinates, with any terms and the prior."""
+
+    rebuild = objective.transform(model).rebuild
+
+    def of_series(one: Objective, draws: PyTree) -> PyTree:
+        return jax.value_and_grad(lambda a: one.each_with("first_order", rebuild(a), draws))(free)
+
+    terms, slopes = _in_turn(of_series, objective, draws)
+    prior, prior_slopes = jax.value_and_grad(lambda a: objective.prior(rebuild(a)))(free)
+    score = slopes.reshape(-1, len(free)).sum(axis=0) + prior_slopes
+    return score, (terms if with_terms else None, prior)
+
+
+@program
+def _along(objective: Objective, model: Model, draws: PyTree, move: AnyArray) -> PyTree:
+    """The terms, the prior, the score and its change: both identities, by reweighting the draws."""
+    transform = objective.transform(model)
+
+    def derivatives(function: Callable[[Model], AnyArray]) -> PyTree:
+        def total(free: AnyArray) -> PyTree:
+            values = function(transform.rebuild(free))
+            return jax.nn.logsumexp(values - jax.lax.stop_gradient(values)), values
+
+        found, change = jax.jvp(jax.grad(total, has_aux=True), (transform.free,), (move,))
+        return found[1], jnp.stack([found[0], change[0]])
+
+    def of_series(one: Objective, draws: PyTree) -> PyTree:
+        return derivatives(lambda candidate: one.each_with("terms", candidate, draws))
+
+    terms, slopes = _in_turn(of_series, objective, draws)
+    prior, prior_slopes = derivatives(lambda candidate: jnp.asarray(objective.prior(candidate)))
+    score, change = slopes.reshape(-1, *prior_slopes.shape).sum(axis=0) + prior_slopes
+    return terms.reshape(-1, terms.shape[-1]), prior, score, change
+
+
+@program
+def _draw_in_turn(objective: Objective, model: Model) -> PyTree:
+    return _in_turn(lambda one: one.each("draw", model, None), objective)
+
+
+def _in_turn(function: Callable[..., PyTree], objective: Objective, *rows: PyTree) -> PyTree:
+    """For each series' own objective and rows. On a CPU, one at a time stays in the cache."""
+    if not objective.series.is_stack:
+        return function(objective, *rows)
+
+    def of_series(own: PyTree) -> PyTree:
+        return function(objective.replace(series=own[0]), *own[1])
+
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(of_series, (objective.series, rows))
+    return jax.vmap(of_series)((objective.series, rows))
 
 
 @program
