@@ -67,7 +67,9 @@ class _ProbsOrLogits(_Whole):
 
     def _chances(self) -> tuple[Array, Array]:
         """Of success and of failure."""
-        return self._chance(), jax.nn.sigmoid(-self.logits) if self.probs is None else 1 - self.probs
+        return self._chance(), jax.nn.sigmoid(
+            -self.logits
+        ) if self.probs is None else 1 - self.probs
 
     def _log_chances(self) -> tuple[Array, Array]:
         if self.probs is None:

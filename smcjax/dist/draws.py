@@ -70,7 +70,9 @@ def gamma(key: Array, a: Array) -> Array:
     """With rate 1, and smooth in `a`. Gamma(a) is Gamma(a + 1) U^(1 / a)."""
     u = [one for stream in range(_BOOST // 2 + 1) for one in uniforms(key, a.shape, stream)]
     shrinking = sum(jnp.log(u[i]) / (a + i) for i in range(_BOOST))
-    return (a + _BOOST) * jnp.exp(log_gamma_quantile(_upper_normal(u[_BOOST]), a + _BOOST) + shrinking)
+    return (a + _BOOST) * jnp.exp(
+        log_gamma_quantile(_upper_normal(u[_BOOST]), a + _BOOST) + shrinking
+    )
 
 
 def uniforms(key: Array, shape: tuple[int, ...], stream: int = 0) -> list[Array]:
@@ -130,7 +132,7 @@ def _summed(u: Array, mean: Array, p: Array) -> Array:
     log_mass = mean * jnp.where(p < 1e-20, -1, jnp.log1p(-p) / p)
     mass, first, odds = jnp.exp(log_mass), mean / (1 - p), p / (1 - p)
     above = jnp.where(log_mass > -1e-3, polynomial([0, -1, -1 / 2, -1 / 6], log_mass), 1 - mass)
-    excess, count = above - u, jnp.zeros(u.shape, "i4")
+    excess, count = above - jnp.minimum(u, 1 - np.finfo(u.dtype).epsneg), jnp.zeros(u.shape, "i4")
     for k in range(_SUMMED):
         count += excess >= 0
         mass *= (first - k * odds) * (1 / (k + 1))
