@@ -30,14 +30,14 @@ from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.types import AnyArray, PyTree, take
 from smcjax.learn.objective import Objective
 from smcjax.particle.filter import Filter
-from smcjax.particle.keys import normal, particle_keys, split, uniform
+from smcjax.particle.keys import particle_keys, split, uniform
 from smcjax.particle.proposals import Moves, Proposal
 from smcjax.particle.resampling import by_strata
 from smcjax.particle.simulated import simulated_move
 from smcjax.particle.weights import ParticleSet, unless_padding
 
-_MEMORY = 0.6  # the share of Q that a pass keeps
-_COOLING = 0.5  # of Q, in each of the last passes
+_RATE = 0.3  # the weight of one pass in the scales of Q
+_COOLING = 0.87  # of Q, in each of the last passes
 WIDEST = 0.7  # the standard deviation of a move, in a coordinate without units
 
 
@@ -104,7 +104,7 @@ class Perturbed(Proposal):
             root = self.later if previous else self.first
             moves = jax.lax.cond(
                 in_any_series(self.perturbs),
-                lambda: moves + normal(walk_key, moves.shape) @ root.T,
+                lambda: moves + 12**0.5 * (uniform(walk_key, moves.shape) - 0.5) @ root.T,
                 lambda: moves,
             )
             move = functools.partial(self._move, step)
@@ -164,12 +164,13 @@ def run(
 
 
 def _adapted(spread: Array, old: Array, new: Array, widest: Array) -> Array:
-    """The next Q. Its diagonal is a little raised, so that no direction is ever lost."""
-    centred = new - old.mean(axis=0)
-    scatter = centred.T @ centred / len(new)
-    spread = _MEMORY * spread + (1 - _MEMORY) * 2 * (scatter + 0.01 * jnp.diag(scatter.diagonal()))
-    factor = jnp.minimum(widest / jnp.sqrt(spread.diagonal()), 1)
-    return spread * factor * factor[:, None]
+    """The next Q. Its correlations, being many, change more slowly than its scales."""
+    centred, size = new - old.mean(axis=0), len(spread)
+    scatter = 2 * centred.T @ centred / len(new)
+    scales = jnp.sqrt((1 - _RATE) * spread.diagonal() + _RATE * scatter.diagonal())
+    shape = spread + (scatter + 0.01 * jnp.diag(scatter.diagonal())) / (size + 3)
+    factor = jnp.minimum(scales, widest) / jnp.sqrt(shape.diagonal())
+    return shape * factor * factor[:, None]
 
 
 def _pass(
