@@ -28,6 +28,7 @@ from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, 
 from smcjax.core.steps import describe_shapes, signature
 from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, take
 from smcjax.particle.engine import Particles
+from smcjax.particle.simulated import describe_nan
 
 
 def simulate(
@@ -51,7 +52,13 @@ def simulate(
     _check_length(model, Series(None, inputs), num_steps, f"num_steps={num_steps:,}")
     check_rounding(model, Series(None, inputs))
     key = check_key(key, "simulate draws random numbers")
-    return simulation.whole_series(model, inputs, key, num_steps)
+    states, y = simulation.whole_series(model, inputs, key, num_steps)
+    if signature(model, inputs).is_simulated and is_concrete(states):
+        marks = jax.tree.map(lambda a: np.isnan(a).reshape(num_steps, -1).any(axis=1), states)
+        t = int(np.argmax(np.any(jax.tree.leaves(marks), axis=0)))
+        if failure := describe_nan(take(marks, t), t):
+            warnings.warn(f"The simulation failed: {failure}", stacklevel=2)
+    return states, y
 
 
 def log_likelihood(

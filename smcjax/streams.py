@@ -1,5 +1,6 @@
 """The filter, one observation at a time, in constant memory."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -190,13 +191,16 @@ def before_any(method: Method, key: Array | None) -> FilterState:
 def warn_of_collapse(
     model: Model, old: FilterState | None, new: FilterState, row: Series, stacklevel: int = 4
 ) -> None:
-    """Once for a stream, at the step of its first collapse."""
+    """Once for a stream, at the step of its first collapse or failure."""
     before = None if old is None else old.collapsed
     if new.collapsed is None or not is_concrete(new.collapsed):
         return
+    t = int(new.num_steps) - 1
+    if int(new.first_bad_step) == t and (failure := new._method.stream_failure(new._belief, t)):
+        warnings.warn(f"The filter failed: {failure}", stacklevel=stacklevel - 1)
     if np.asarray(new.collapsed) and not (before is not None and np.asarray(before)):
         source = Source(new._method, model, row, None)
-        source.warn_if(new.collapsed, stacklevel, start=int(new.num_steps) - 1)
+        source.warn_if(new.collapsed, stacklevel, start=t)
 
 
 def _checked_step(model: Model, state: FilterState, row: Series) -> FilterState:

@@ -213,6 +213,10 @@ class Method:
         """Whether the particles of this belief have collapsed, if it has any."""
         return None
 
+    def stream_failure(self, belief: PyTree, t: int) -> str | None:
+        """As `failure`, of the concrete belief after a step t that has failed."""
+        return None
+
     def stream_marginals(self, belief: PyTree) -> Marginals:
         """The distribution of the current state, without a time axis."""
         raise self._lacks("filter_step")

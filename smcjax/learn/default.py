@@ -110,8 +110,8 @@ def choose_optimizer(optimizer: Any, objective: Objective, model: Model) -> Opti
     if objective.method.is_simulated:
         if not isinstance(optimizer, IteratedFiltering | None):
             raise ValueError(
-                f"This optimizer needs a density, but {type(model).__name__} can only be simulated. "
-                f"Fit it with smc.fit and no `optimizer`, which chooses smc.IteratedFiltering()."
+                f"This optimizer needs a density, but {type(model).__name__} can only be "
+                f"simulated. Leave out `optimizer`, for smc.IteratedFiltering()."
             )
         return optimizer or IteratedFiltering()
     if optimizer is not None:

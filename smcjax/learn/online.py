@@ -37,8 +37,8 @@ from smcjax.inference import prepare
 from smcjax.learn.default import choose_optimizer
 from smcjax.learn.em import EM, MARGIN, off_the_edges
 from smcjax.learn.gradient import Gradient
-from smcjax.learn.maximize import maximize
 from smcjax.learn.iterated.optimizer import IteratedFiltering
+from smcjax.learn.maximize import maximize
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Optimizer
 from smcjax.learn.transformations import OnVector

@@ -101,27 +101,29 @@ class Simulated(ParticleMethod):
     def describe(self, variant: int, model: Model, series: Series) -> str:
         return super().describe(BOOTSTRAP_VARIANT, model, series)
 
-    def failure(self, model: Model, series: Series, key: Array | None) -> str | None:
-        increments, steps, undefined = on_host(_faults(self, model, series, key))
+    def failure(self, model: Model, series: Series, key: Any) -> str | None:
+        steps, faults = on_host(_faults(self, model, series, key))
         if steps.max() < 0:
             return None
-        at = (which := int(np.argmax(steps >= 0))), int(steps[which])
-        place = f"step {at[1]}" + f" of series {which}" * series.is_stack
-        parts = jax.tree.leaves_with_path(take(undefined, at))
-        if names := [f"x{jax.tree_util.keystr(path)}" for path, is_nan in parts if is_nan]:
+        which = int(np.argmax(steps >= 0))
+        t, member = int(steps[which]), f" of series {which}" * series.is_stack
+        return self._explained(*take(faults, (which, t)), t, member)
+
+    def stream_failure(self, belief: ParticleSet, t: int) -> str | None:
+        return self._explained(*on_host(_fault(belief)), t)
+
+    def _explained(self, increment: Any, undefined: PyTree, t: int, member: str = "") -> str:
+        if cause := describe_nan(undefined, t, member):
+            return cause
+        if np.isnan(increment):
             return (
-                f"{'transition' if at[1] else 'initial'} draws NaN in {', '.join(names)} at "
-                f"{place}. Look there for a negative rate, count or scale, or a division by 0."
-            )
-        if np.isnan(increments[at]):
-            return (
-                f"observation's density is NaN at {place}, for a state that the simulator drew. "
-                f"Look there for a negative or infinite mean or scale."
+                f"observation's density is NaN at step {t}{member}, for a state that the simulator "
+                f"drew. Look there for a negative or infinite mean or scale."
             )
         return (
-            f"none of {self.size:,} particles can explain the observation at {place}. Check that "
-            f"value, try other parameters or more particles, or let every state allow it, as by "
-            f"adding a small constant to a count's mean."
+            f"none of {self.size:,} particles can explain the observation at step {t}{member}. "
+            f"Check that value, try other parameters or more particles, or let every state allow "
+            f"it, as by adding a small constant to a count's mean."
         )
 
     def _has_blocks(self, step: Step) -> bool:
@@ -145,19 +147,32 @@ class Simulated(ParticleMethod):
         return posterior.replace(ess=jnp.minimum(posterior.ess, _ess(posterior._states.weights)))
 
 
+def describe_nan(undefined: PyTree, t: int, member: str = "") -> str | None:
+    """Of the parts of step t's state that are marked as NaN, if any is."""
+    parts = jax.tree.leaves_with_path(undefined)
+    if not (names := [f"x{jax.tree_util.keystr(path)}" for path, is_nan in parts if is_nan]):
+        return None
+    return (
+        f"{'transition' if t else 'initial'} draws NaN in {', '.join(names)} at step {t}{member}. "
+        f"Look there for a negative rate, count or scale, or a division by 0."
+    )
+
+
+@program
+def _fault(after: ParticleSet) -> PyTree:
+    """A step's term of the likelihood, and for each part whether a live particle's is NaN."""
+    is_alive, undefined = after.log_weights != -jnp.inf, jax.vmap(_has_nan)(after.particles)
+    return after.increment, jax.tree.map(lambda a: (a & is_alive).any(), undefined)
+
+
 @program
 def _faults(method: Simulated, model: Model, series: Series, key: Array) -> PyTree:
-    """For each series: the likelihood's terms, the first bad step, and where states have NaN."""
-
-    def keep(after: ParticleSet) -> PyTree:
-        is_alive = after.log_weights != -jnp.inf
-        undefined = jax.vmap(_has_nan)(after.particles)
-        return after.increment, jax.tree.map(lambda a: (a & is_alive).any(), undefined)
+    """For each series, the first bad step, and the `_fault` of every step."""
 
     def of_series(one: Series, key: Array) -> PyTree:
         filter = method._filter(Bootstrap(proposes=False))
-        increments, undefined = filter.run(model, one, stage_keys(key)[0], keep)
-        return increments, first_bad_step(increments), undefined
+        faults = filter.run(model, one, stage_keys(key)[0], _fault)
+        return first_bad_step(faults[0]), faults
 
     return over_series(of_series, series, key)
 

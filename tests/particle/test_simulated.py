@@ -129,6 +129,11 @@ def test_nan_in_a_part_that_is_not_observed_is_named_with_its_step():
 
     with pytest.warns(UserWarning, match=r"transition draws NaN in x\['stock'\] at step 3\."):
         assert smc.filter(Leaks(), Y[:9], key=KEY).first_bad_step == 3
+    with pytest.warns(UserWarning, match=r"NaN in x\['stock'\] at step 3"):
+        smc.simulate(Leaks(), 9, key=KEY)
+    state = smc.filter_init(Leaks(rate=3.0), 0.0, key=KEY)
+    with pytest.warns(UserWarning, match=r"NaN in x\['stock'\] at step 1"):
+        smc.filter_step(Leaks(rate=3.0), state, 0.0)
     with pytest.warns(UserWarning, match="at step 3 of series 1"):
         assert np.isnan(smc.log_likelihood(Leaks(), smc.Panel([Y[:2], Y[:9]]), key=KEY))
 

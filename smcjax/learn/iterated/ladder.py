@@ -8,7 +8,7 @@ from smcjax.core.control import namespace
 from smcjax.core.types import AnyArray
 from smcjax.learn.iterated.surface import Sample
 
-_RUNGS = 0.75, 1.5, 3.0, 5.0, 8.0, 16.0  # in units of the coordinate's limit, on each side
+_RUNGS = (0.75, 1.5, 3.0, 5.0, 8.0, 16.0)  # in units of the coordinate's limit, on each side
 _OUTER = slice(2, 5)  # a model may not survive the last
 NUM_RUNGS = 2 * len(_RUNGS)
 RUNG_VARIANCE = 0.01
@@ -51,7 +51,7 @@ class Ladder(NamedTuple):
         side = xp.argmax(xp.where(is_open, rises.reshape(2, -1)[:, -1].clip(-9, 0), -10) + levels)
         is_edge = is_open.any() & ~is_flat
         goes_out = is_edge & (levels[side] > 0)
-        out = xp.where(goes_out, (1 - 2 * side) * _RUNGS[_OUTER][1], 0)
+        out = xp.where(goes_out, (1 - 2 * side) * _RUNGS[3], 0)
         return Ladder(
             move=xp.where(is_higher, xp.asarray(places)[best], out),
             rise=xp.where(is_higher, rises[best], xp.where(goes_out, levels[side], 0)),

@@ -138,7 +138,7 @@ class IteratedFiltering(Optimizer):
             effort=zero + _FIRST_EFFORT,
             noise=zero,
             shortage=zero,
-            top=Top(design, *5 * [zero], no, eye, eye, zeros, none, no),
+            top=Top(design, zero, zero, zero, zero, zero, no, eye, eye, zeros, none, no),
             untried=none,
             flat=none,
             edge=none,
@@ -157,7 +157,8 @@ class IteratedFiltering(Optimizer):
         method: Any = objective.method
         size = objective.num_coordinates(model)
         swarm = Swarm(np.zeros((method.size, size)), np.eye(size))
-        plan = Plan(np.zeros((_batch(size), size)), *np.zeros(2, int), np.False_, np.False_)
+        count = np.zeros((), int)
+        plan = Plan(np.zeros((_batch(size), size)), count, count, np.False_, np.False_)
         key = _draws(key, _batch(size) // 2, size)[1]
         passes.run(objective, model, swarm, plan, key)
 
@@ -172,7 +173,7 @@ class IteratedFiltering(Optimizer):
         # A coordinate without an effect is held by a penalty, so that it seems no ridge.
         idle = (found.points**2 * ~memory.point.active).sum(axis=1) * ~plan.perturbs / 2
         found = found._replace(values=found.values - idle)
-        rows = Sample(*found, plan.replicates + 0 * found.unevenness)
+        rows = Sample._make([*found, plan.replicates + 0 * found.unevenness])
         memory, outcome = cond(
             plan.perturbs,
             lambda: _after_search(memory, swarm, found),
@@ -321,7 +322,7 @@ def _covariance(memory: Memory, point: Point) -> CovarianceEstimate:
 
 
 @program
-def _draws(key: Array, count: int, size: int) -> tuple[Array, Array]:
+def _draws(key: Any, count: int, size: int) -> tuple[Array, Array]:
     own, rest = split(key, 2)
     return normal(own, (count, size)), rest
 

@@ -100,7 +100,7 @@ class Perturbed(Proposal):
     def moves(self, step: Step, previous: PyTree, size: int) -> Moves:
         def draw(ancestors: Array, key: Array) -> tuple[PyTree, Array]:
             walk_key, state_key = split(key, 2)
-            moves, *rest = take(previous, ancestors) if previous else (self.start, None, None)
+            moves, x, past = take(previous, ancestors) if previous else (self.start, None, None)
             root = self.later if previous else self.first
             moves = jax.lax.cond(
                 in_any_series(self.perturbs),
@@ -108,7 +108,7 @@ class Perturbed(Proposal):
                 lambda: moves,
             )
             move = functools.partial(self._move, step)
-            new, log_weights = jax.vmap(move)(moves, *rest, particle_keys(state_key, size))
+            new, log_weights = jax.vmap(move)(moves, x, past, particle_keys(state_key, size))
             if not previous and self.objective.log_prior is not None:
                 priors = jax.vmap(functools.partial(_prior, self.objective, step.model))(moves)
                 log_weights += jnp.where(self.perturbs, self.prior_share * priors, 0)

@@ -22,7 +22,7 @@ _SLOPE, _CURVATURE = 10.0, 3.0  # the prior's standard deviations
 
 
 class Sample(NamedTuple):
-    """M evaluations, as `Evaluations`, with the number of `replicates` in each: 0 if it is empty."""
+    """M evaluations, as `Evaluations`, and the `replicates` in each: 0 if it is empty."""
 
     points: AnyArray
     values: AnyArray
