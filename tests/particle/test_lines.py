@@ -116,8 +116,8 @@ def test_a_streams_warning_names_a_method_that_keeps_the_fixed_part():
     np.testing.assert_allclose(vector(state.std), vector(exact.std)[-1], rtol=1e-6)
 
 
-def test_a_long_default_fit_beside_heavy_tails_is_refused_before_compiling(compiled):
-    with pytest.raises(ValueError, match=r"no noise renews.*smooth function of a Normal"):
+def test_a_long_default_fit_beside_heavy_tails_warns_before_compiling(compiled):
+    with pytest.raises(UserWarning, match=r"no noise renews.*smooth function of a Normal"):
         smc.fit(Heavy(), np.arange(200) % 7, inputs=np.zeros(200), key=KEY)
     assert compiled == []
 
