@@ -9,13 +9,13 @@ from smcjax.core.transform import unconstrain
 from smcjax.discrete.forward_backward import ForwardBackward
 from smcjax.discrete.grid import Grid
 from smcjax.discrete.hmm import HMM
+from smcjax.forecasting import forecast
 from smcjax.gaussian.kalman import Kalman
 from smcjax.gaussian.laplace import LaplaceApproximation
 from smcjax.gaussian.linear_gaussian import LinearGaussian
 from smcjax.gaussian.nonlinear import ExtendedKalman, UnscentedKalman
 from smcjax.inference import (
     filter,
-    forecast,
     log_likelihood,
     most_likely_path,
     sample_paths,

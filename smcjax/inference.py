@@ -12,20 +12,19 @@ from jax import Array
 
 from smcjax import simulation
 from smcjax.core.checks import check_count, check_coverage, check_key, check_model, match_series
-from smcjax.core.control import namespace, on_host
+from smcjax.core.control import on_host
 from smcjax.core.inputs import check_rounding, is_read
-from smcjax.core.labels import Labels, labels_of, with_future
+from smcjax.core.labels import labels_of
 from smcjax.core.leaves import is_valid, with_symmetric_covariances
-from smcjax.core.marginals import Forecast
 from smcjax.core.memory import check_fits, num_bytes
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.padding import without_last
-from smcjax.core.past import given_past, has_past
+from smcjax.core.past import given_past
 from smcjax.core.posterior import Posterior, Source, presented
 from smcjax.core.program import program
-from smcjax.core.series import Panel, Series, as_inputs, as_series, count_rows, over_series
-from smcjax.core.steps import describe_shapes, signature
+from smcjax.core.series import Series, as_inputs, as_series, count_rows, over_series
+from smcjax.core.steps import signature
 from smcjax.core.types import PyTree, blank_unless, is_concrete, is_float, take
 from smcjax.particle.engine import Particles
 from smcjax.particle.simulated import describe_nan
@@ -49,7 +48,7 @@ def simulate(
             f"Give one row of inputs for each step."
         )
     check_coverage(model, num_steps)
-    _check_length(model, Series(None, inputs), num_steps, f"num_steps={num_steps:,}")
+    check_length(model, Series(None, inputs), num_steps, f"num_steps={num_steps:,}")
     check_rounding(model, Series(None, inputs))
     key = check_key(key, "simulate draws random numbers")
     states, y = simulation.whole_series(model, inputs, key, num_steps)
@@ -90,7 +89,7 @@ def filter(
 ) -> Any:
     """The posterior of each state, given the observations up to its step."""
     given = prepare(model, y, inputs, key, method)
-    source = _keeping(given.padded())
+    source = keeping_history(given.padded())
     posterior = warned_of_collapse(source, posterior_of(source, smoothed=False))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
@@ -107,7 +106,7 @@ def smooth(
     given = prepare(model, y, inputs, key, method)
     source = given.padded()
     source.method.check_smoothing(source.model, source.series)
-    posterior = warned_of_collapse(source, posterior_of(_keeping(source), smoothed=True))
+    posterior = warned_of_collapse(source, posterior_of(keeping_history(source), smoothed=True))
     return presented(_unpadded(posterior, given.series), labels_of(y, inputs))
 
 
@@ -122,7 +121,7 @@ def sample_paths(
 ) -> PyTree:
     """Whole state paths drawn from the posterior, with leaves `(num_paths, T, ...)`."""
     given = prepare(model, y, inputs, key, method)
-    source = _keeping(given.padded())
+    source = keeping_history(given.padded())
     source.method.check_smoothing(source.model, source.series)
     source = source._replace(key=check_key(key, "sample_paths draws random numbers"))
     num_paths = check_count("num_paths", num_paths)
@@ -149,7 +148,7 @@ def most_likely_path(
     If no path is possible this raises or, when traced, gives NaN (-1 for integer states).
     """
     given = prepare(model, y, inputs, key, method)
-    source, axis = _keeping(given.padded()), int(given.series.is_stack)
+    source, axis = keeping_history(given.padded()), int(given.series.is_stack)
     padding = source.series.num_steps - given.series.num_steps
     path, collapsed = _most_likely_path(_lean(source))
     path = without_last(path, padding, axis)
@@ -164,44 +163,6 @@ def most_likely_path(
             )
     source.warn_if(collapsed)
     return presented(path, labels_of(y, inputs))
-
-
-def forecast(
-    model: Model,
-    y: Any,
-    num_steps: int,
-    *,
-    inputs: Any = None,
-    future_inputs: Any = None,
-    key: Array | None = None,
-    method: Method | None = None,
-) -> Any:
-    """The distributions of the next `num_steps` states and observations.
-
-    A model with inputs needs `future_inputs`, with a row for each of those steps. For a `Panel`
-    they are arranged as its own inputs are. Beyond one step, a model that keeps a past is
-    forecast by simulation, and so needs a `key` with any method.
-    """
-    source = prepare(model, y, inputs, key, method)
-    num_steps = check_count("num_steps", num_steps)
-    check_coverage(source.model, source.series.num_steps + num_steps)
-    count = num_steps * source.series.total_steps // source.series.num_steps
-    _check_length(source.model, source.series.one(), count, f"num_steps={num_steps:,}")
-    future = _future_inputs(future_inputs, y, source, num_steps)
-    labels = _forecast_labels(y, inputs, future_inputs).replace(past=source.series.y)
-    source = source.padded()
-    run: Callable[[Source], Forecast]
-    if has_past(source.model) and num_steps > 1:
-        reason = "A forecast of several steps feeds simulated observations to the model's past"
-        source = _keeping(source._replace(key=check_key(key, reason)))
-        run = functools.partial(_simulated_forecast, future=future, num_steps=num_steps)
-    else:
-        source = _keeping(source._replace(series=_with_gaps(source.series, future, num_steps)))
-        source = source._replace(method=source.method.for_forecast(*source[1:3], num_steps))
-        run = functools.partial(_forecast, num_steps=num_steps)
-    found = source.escalating(run, lambda a: a.states.collapsed)
-    source.warn_if(found.states.collapsed, start=None)
-    return presented(found, labels, time_axis=None)
 
 
 def choose_method(model: Model, method: Any) -> Method:
@@ -228,12 +189,12 @@ def prepare(model: Any, y: Any, inputs: Any, key: Any, method: Any) -> Source:
     return Source(method, model, series, check_key(key, reason) if method.is_random else None)
 
 
-def _check_length(model: Model, series: Series, count: int, what: str) -> None:
+def check_length(model: Model, series: Series, count: int, what: str) -> None:
     shapes = signature(model, series.inputs)
     check_fits(2 * count * num_bytes((shapes.state, shapes.observation)), what, "Ask for fewer.")
 
 
-def _keeping(source: Source) -> Source:
+def keeping_history(source: Source) -> Source:
     """The checks of a verb that keeps a result for each step."""
     source.method.check_history(source.model, source.series)
     return doubted(source, stacklevel=4)
@@ -286,7 +247,7 @@ def _unpadded(posterior: Posterior, given: Series) -> Posterior:
     return posterior._without_padding(given.num_steps) if is_padded else posterior
 
 
-def _each(source: Source, verb: Callable[..., PyTree]) -> PyTree:
+def for_each_series(source: Source, verb: Callable[..., PyTree]) -> PyTree:
     """`verb(model, series, key)` for one series, or stacked for a stack."""
     _, model, series, key = source
     model, verb = with_symmetric_covariances(on_host(model)), given_past(verb)
@@ -306,21 +267,23 @@ def _is_blank(a: np.ndarray) -> np.ndarray:
 
 def total_log_likelihood_of(source: Source) -> Array:
     if _runs_in_stages(source):
-        return _each(source, source.method.log_likelihood)
+        return for_each_series(source, source.method.log_likelihood)
     return _total_log_likelihood(source)
 
 
 def estimate_of(source: Source) -> tuple[Array, PyTree]:
     """For a concrete call, the log-likelihood and the flags of where particles collapsed."""
     if _runs_in_stages(source):
-        return _each(source, source.method.estimate)
+        return for_each_series(source, source.method.estimate)
     return _estimate(_lean(source))
 
 
 def posterior_of(source: Source, smoothed: bool) -> Posterior:
     def run(source: Source) -> Posterior:
         if _runs_in_stages(source):
-            return _each(source, source.method.smooth if smoothed else source.method.filter)
+            return for_each_series(
+                source, source.method.smooth if smoothed else source.method.filter
+            )
         return _posterior(_lean(source) if smoothed else source, smoothed)
 
     posterior = run(source) if smoothed else source.escalating(run, _collapsed)
@@ -329,7 +292,7 @@ def posterior_of(source: Source, smoothed: bool) -> Posterior:
 
 @program
 def _estimate(source: Source) -> tuple[Array, PyTree]:
-    values, collapsed = _each(source, source.method.estimate)
+    values, collapsed = for_each_series(source, source.method.estimate)
     return values.sum(), collapsed
 
 
@@ -337,12 +300,12 @@ def _estimate(source: Source) -> tuple[Array, PyTree]:
 def _total_log_likelihood(source: Source) -> Array:
     # Multiplying, unlike `where`, makes the gradient of an invalid model NaN as well.
     validity = jnp.where(is_valid(source.model), 1, jnp.nan)
-    return validity * _each(source, source.method.log_likelihood).sum()
+    return validity * for_each_series(source, source.method.log_likelihood).sum()
 
 
 @program
 def _posterior(source: Source, smoothed: bool) -> Posterior:
-    posterior = _each(source, source.method.smooth if smoothed else source.method.filter)
+    posterior = for_each_series(source, source.method.smooth if smoothed else source.method.filter)
     valid = is_valid(source.model)
     return posterior.replace(
         log_likelihood=jnp.where(valid, posterior.log_likelihood, jnp.nan),
@@ -356,7 +319,7 @@ def _sample_paths(source: Source, num_paths: int) -> PyTree:
         paths, collapsed = source.method.flagged_paths(model, series, key, num_paths)
         return jax.vmap(lambda path: _blank_path(model, series, path))(paths), collapsed
 
-    return _each(source, of_series)
+    return for_each_series(source, of_series)
 
 
 @program
@@ -365,101 +328,9 @@ def _most_likely_path(source: Source) -> PyTree:
         path, collapsed = source.method.flagged_mode(model, series, key)
         return _blank_path(model, series, path), collapsed
 
-    return _each(source, of_series)
+    return for_each_series(source, of_series)
 
 
 def _blank_path(model: Model, series: Series, path: PyTree) -> PyTree:
     known = is_valid(model) & series.is_real(jnp.arange(series.num_steps))
     return blank_unless(known, path)
-
-
-@program
-def _with_gaps(stack: Series, future_inputs: PyTree, num_steps: int) -> Series:
-    """Each series with `num_steps` gaps appended."""
-
-    def of_series(series: Series, _: None, future: PyTree) -> Series:
-        end = series.num_steps if series.length is None else series.length
-
-        def extend(past: Array, rows: Array) -> Array:
-            room = jnp.concatenate([past, rows])
-            return jax.lax.dynamic_update_slice_in_dim(room, rows.astype(room.dtype), end, 0)
-
-        gaps = jax.tree.map(lambda a: jnp.full((num_steps, *a.shape[1:]), jnp.nan), series.y)
-        y, inputs = jax.tree.map(extend, (series.y, series.inputs), (gaps, future))
-        return Series(y, inputs, None if series.length is None else series.length + num_steps)
-
-    longer = over_series(of_series, stack, None, future_inputs)
-    return longer if stack.is_stack else take(longer, 0)
-
-
-@program
-def _forecast(source: Source, num_steps: int) -> Forecast:
-    """Filter series that end in `num_steps` gaps, and keep those steps."""
-
-    def of_series(model: Model, longer: Series, key: Array | None) -> Forecast:
-        end = (longer.num_steps if longer.length is None else longer.length) - num_steps
-        posterior = source.method.filter(model, longer, key)
-        whole = Forecast(posterior._states, source.method.predict(model, longer, key))
-        known = is_valid(model) & (posterior.first_bad_step < 0)
-
-        def ahead(a: Array) -> Array:
-            rows = jax.lax.dynamic_slice_in_dim(a, end, num_steps)
-            return jnp.where(known, rows, jnp.nan) if is_float(a) else rows
-
-        return jax.tree.map(ahead, whole)
-
-    return _each(source, of_series)
-
-
-@program
-def _simulated_forecast(source: Source, future: PyTree, num_steps: int) -> Forecast:
-    method, model, series, key = source
-    count = simulation.num_paths(method, model, series, num_steps)
-    of_series = functools.partial(simulation.forecast, method, num_steps, count, model)
-    found = over_series(of_series, series, key, future)
-    return found if series.is_stack else take(found, 0)
-
-
-def _by_series(future_inputs: Any, y: Any) -> Any:
-    if not isinstance(y, Panel):
-        return [future_inputs]
-    if not (isinstance(future_inputs, dict) and y.names):
-        return future_inputs
-    if absent := [name for name in y.names if name not in future_inputs]:
-        raise ValueError(f"future_inputs has no series {absent[0]!r}. Give an entry for each.")
-    return [future_inputs[name] for name in y.names]
-
-
-def _forecast_labels(y: Any, inputs: Any, future_inputs: Any) -> Labels:
-    labels = labels_of(y, inputs)
-    if not isinstance(y, Panel):
-        return with_future(labels, future_inputs)
-    if future_inputs is None:
-        return labels
-    members = enumerate(_by_series(future_inputs, y))
-    return labels.replace(members=tuple(with_future(labels.member(i), a) for i, a in members))
-
-
-def _future_inputs(given: Any, y: Any, source: Source, num_steps: int) -> PyTree:
-    """The inputs of the forecast steps, stacked over series."""
-    series, reads = source.series, functools.partial(is_read, source.model)
-    if (given is None) != (series.inputs is None):
-        raise ValueError(
-            "inputs and future_inputs go together. Give both, with a row of future_inputs for "
-            "each step of the forecast, or neither."
-        )
-    if given is None:
-        return None
-    members = [as_inputs(member, "future_inputs", reads) for member in _by_series(given, y)]
-    wanted = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((num_steps, *a.shape[1:]), a.dtype), series.one().inputs
-    )
-    count = len(y) if isinstance(y, Panel) else 1
-    if [describe_shapes(member) for member in members] != count * [describe_shapes(wanted)]:
-        raise ValueError(
-            f"future_inputs has shape {describe_shapes(members)}, but each of the {count} series "
-            f"needs {describe_shapes(wanted)}. Give one row for each step of the forecast."
-        )
-    for member in members:
-        check_rounding(source.model, Series(None, member), "future_inputs")
-    return jax.tree.map(lambda *rows: namespace(rows).stack(rows), *members)

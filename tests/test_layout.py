@@ -6,8 +6,8 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "smcjax"
 LAYOUT = (
-    "core dist gaussian discrete particle simulation inference streams learn models calcium "
-    "symbolic datasets io plot __init__ cli __main__"
+    "core dist gaussian discrete particle simulation inference forecasting streams learn models "
+    "calcium symbolic datasets io plot __init__ cli __main__"
 ).split()
 
 
