@@ -31,11 +31,11 @@ def counted(key: Array, counts: Array, word: int) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key) + offsets, impl=THREEFRY)
 
 
-def cipher(key: Array, shape: tuple[int, ...], stream: Array | None = None) -> tuple[Array, Array]:
+def cipher(key: Array, shape: tuple[int, ...], stream: int = 0) -> tuple[Array, Array]:
     """Two random words for each of the counters (stream, 0), (stream, 1), ..."""
     first, second = jax.random.key_data(key)
     words, counters = (first, second, first ^ second ^ _PARITY), lax.iota("u4", math.prod(shape))
-    a, b = first if stream is None else first + stream, counters.reshape(shape) + second
+    a, b = first + np.uint32(stream) if stream else first, counters.reshape(shape) + second
     for n in range(1, 6):
         for turn in _ROTATIONS[(n - 1) % 2]:
             a = lax.add(a, b)

@@ -78,9 +78,9 @@ def gamma(key: Array, a: Array) -> Array:
 def uniforms(key: Array, shape: tuple[int, ...], stream: int = 0) -> list[Array]:
     """Two arrays in (0, 1], to 31 bits. Each stream of a key gives others."""
     if is_default(key):
-        words = cipher(key, shape, np.uint32(stream))
+        words = list(cipher(key, shape, stream))
     else:
-        words = tuple(jax.random.bits(jax.random.fold_in(key, stream), (2, *shape), "u4"))
+        words = list(jax.random.bits(jax.random.fold_in(key, stream), (2, *shape), "u4"))
     return [((word >> 1).astype("i4").astype(float) + 0.5) * 2.0**-31 for word in words]
 
 

@@ -137,10 +137,11 @@ def _reset(x: PyTree, names: Sequence[str]) -> PyTree:
 
 def _like(x: PyTree, new: PyTree) -> PyTree:
     """The new state, which must have the parts, shapes and kinds of number of the old."""
-    if jax.tree.structure(new) != jax.tree.structure(x):
+    given: Any = jax.tree.structure(x)
+    if given != jax.tree.structure(new):
         raise TypeError(
-            f"step was given the state {jax.tree.structure(x)}, but returned "
-            f"{jax.tree.structure(new)}. Return every part of the state."
+            f"step was given the state {given}, but returned {jax.tree.structure(new)}. "
+            f"Return every part of the state."
         )
 
     def checked(path: Any, old: Array, part: Array) -> Array:
