@@ -27,7 +27,7 @@ PYPOMP = {
     "seir": [(500, 120, 0.015, 0.03, 0.3, SEIR_WALK), (1000, 250, 0.012, 0.05, 0.4, SEIR_WALK)],
 }
 ARRIVED = 0.1  # nats
-MEMORY_ITERATIONS = 5, 20, 80
+MEMORY_ITERATIONS = 4, 8, 16
 
 
 def with_smcjax(name, start, key):
