@@ -107,12 +107,13 @@ class Simulated(ParticleMethod):
             return None
         which = int(np.argmax(steps >= 0))
         t, member = int(steps[which]), f" of series {which}" * series.is_stack
-        return self._explained(*take(faults, (which, t)), t, member)
+        return self._explained(take(faults, (which, t)), t, member)
 
     def stream_failure(self, belief: ParticleSet, t: int) -> str | None:
-        return self._explained(*on_host(_fault(belief)), t)
+        return self._explained(on_host(_fault(belief)), t)
 
-    def _explained(self, increment: Any, undefined: PyTree, t: int, member: str = "") -> str:
+    def _explained(self, fault: PyTree, t: int, member: str = "") -> str:
+        increment, undefined = fault
         if cause := describe_nan(undefined, t, member):
             return cause
         if np.isnan(increment):

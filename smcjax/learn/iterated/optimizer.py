@@ -281,7 +281,7 @@ def _after_search(memory: Memory, swarm: Swarm, found: Evaluations) -> tuple[Mem
     searches = (steps < _FEWEST_BLOCKS) | (is_rising & (steps < _MOST_BLOCKS))
     goes_on = xp.where(cools, steps < _COOLING_BLOCKS, searches)
     axes = memory.design.axes
-    spread = swarm.spread / 4
+    spread = swarm.spread / 6
     spread = xp.where(steps < _FEWEST_BLOCKS - 1, spread, (spread + axes @ axes.T) / 2)
     axes = xp.where(cools, axes, xp.linalg.cholesky(spread + 1e-4 * xp.diag(spread.diagonal())))
     centre = found.points[:_PASSES].mean(axis=0)

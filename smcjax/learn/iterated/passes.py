@@ -9,7 +9,9 @@ includes the swarm's last move in V, finds Q = 4 / I by itself, whatever the par
 With Q = 0 a pass is the plain filter. One program serves both, so the simulator compiles once.
 """
 
+import concurrent.futures
 import functools
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -18,16 +20,16 @@ import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from smcjax.core.control import in_any_series
+from smcjax.core.control import in_any_series, on_host
 from smcjax.core.leaves import at_step, with_leaves
 from smcjax.core.linalg import psd_cholesky
 from smcjax.core.model import Model
 from smcjax.core.past import WithPast, first_past, has_past, next_past
-from smcjax.core.program import program
+from smcjax.core.program import is_abstract, program
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, step_shapes, step_signature
 from smcjax.core.tracing import by_shape, zeros
-from smcjax.core.types import AnyArray, PyTree, take
+from smcjax.core.types import AnyArray, PyTree, is_concrete, take
 from smcjax.learn.objective import Objective
 from smcjax.particle.filter import Filter
 from smcjax.particle.keys import particle_keys, split, uniform
@@ -37,6 +39,7 @@ from smcjax.particle.simulated import simulated_move
 from smcjax.particle.weights import ParticleSet, unless_padding
 
 _RATE = 0.3  # the weight of one pass in the scales of Q
+_FIRST_ONLY = 2.0  # times Q, for a parameter of the first state, whose swarm is soon one particle
 _COOLING = 0.87  # of Q, in each of the last passes
 WIDEST = 0.7  # the standard deviation of a move, in a coordinate without units
 
@@ -56,6 +59,7 @@ class Plan(NamedTuple):
         rows: how many of the B rows to fill.
         replicates: the passes for each row.
         cools: whether Q shrinks, or else adapts.
+        skipped: how many of the first rows to leave as 0.
     """
 
     points: AnyArray
@@ -63,6 +67,7 @@ class Plan(NamedTuple):
     replicates: AnyArray
     perturbs: AnyArray
     cools: AnyArray
+    skipped: AnyArray = np.zeros((), int)
 
 
 class Evaluations(NamedTuple):
@@ -125,8 +130,27 @@ class Perturbed(Proposal):
         return (move, x, next_past(model, past, step.y, step.u)), log_weight
 
 
-@program
 def run(
+    objective: Objective, anchor: Model, swarm: Swarm, plan: Plan, key: Array
+) -> tuple[Swarm, Evaluations]:
+    """On the host, plain filters share the cores. Each has its own key, so no result changes."""
+    given = objective, anchor, swarm, plan, key
+    if not is_concrete(given) or is_abstract(given) or plan.perturbs:
+        return _in_turn(*given)
+
+    @jax.enable_x64(jax.enable_x64.value)  # the setting belongs to a thread
+    def part(rows: np.ndarray) -> Evaluations:
+        own = plan._replace(skipped=rows[0], rows=rows[-1] + 1)
+        return on_host(_in_turn(objective, anchor, swarm, own, key)[1])
+
+    shares = np.array_split(np.arange(plan.rows), min(os.cpu_count() or 1, plan.rows))
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        points, *sums = zip(*pool.map(part, shares), strict=True)
+    return swarm, Evaluations._make([points[0], *map(sum, sums)])
+
+
+@program
+def _in_turn(
     objective: Objective, anchor: Model, swarm: Swarm, plan: Plan, key: Array
 ) -> tuple[Swarm, Evaluations]:
     """The passes of a plan, one after another."""
@@ -157,7 +181,8 @@ def run(
         return swarm, means.at[row].set(mean), sums
 
     carry = swarm, plan.points, 3 * (jnp.zeros(len(plan.points)),)
-    swarm, means, sums = jax.lax.fori_loop(0, plan.rows * plan.replicates, advance, carry)
+    first, end = plan.skipped * plan.replicates, plan.rows * plan.replicates
+    swarm, means, sums = jax.lax.fori_loop(first, end, advance, carry)
     return swarm, Evaluations(
         means, sums[0], sums[1] / jnp.maximum(plan.replicates - 1, 1), sums[2]
     )
@@ -190,7 +215,7 @@ def _pass(
         proposal = Perturbed(
             objective=objective.replace(series=None),
             start=moves,
-            first=root / np.sqrt(2 * count),
+            first=np.where(walks, 0.5**0.5, _FIRST_ONLY**0.5)[:, None] * root / np.sqrt(count),
             later=walks[:, None] * root / jnp.sqrt(2.0 * total),
             prior_share=jnp.asarray(1 / count),
             perturbs=perturbs,
