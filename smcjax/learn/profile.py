@@ -54,7 +54,7 @@ def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
     tolerance = 0.04 if fit._state._objective.method.is_random else max(1e-4, 1e5 * epsilon())
     if _is_by_surface(fit):  # the interval widens by the Monte Carlo errors of both tops
         own = fit._row.monte_carlo_variance[number] / fit.covariance[number, number]
-        z *= math.sqrt(1 + np.nan_to_num(own) + 2 * (fit.log_likelihood_error / z) ** 2 / z**2)
+        z *= math.sqrt(1 + np.nan_to_num(own) + 2 * (fit.log_likelihood_error / z) ** 2)
     is_bounded = line != constraints.real
 
     def end(sign: int) -> float:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import smcjax as smc
 from smcjax import dist
@@ -60,7 +61,8 @@ def test_the_surface_of_a_skewed_function_gives_its_slope_and_curvature():
     a, b = points.T
     values = 0.3 * a - a**2 / 2 - b**2 - 0.4 * a * b + 0.1 * a**3 + 0.1 * a * b**2
     draws = values[:, None] - 0.02 + 0.2 * rng.normal(size=(300, 4))
-    sample = Sample(points, draws.mean(1), draws.var(1, ddof=1), np.ones(300), np.full(300, 4))
+    moments, ones = (draws.mean(1), draws.var(1, ddof=1)), np.ones(300)
+    sample = Sample(points, *moments, ones, 0 * ones, 4 * ones)
     surface = Surface.of(sample, *design, 300)
     errors = np.sqrt(surface.slope_covariance.diagonal())
     assert np.all(abs(surface.slope - [0.3, 0]) < 3 * errors)
@@ -185,6 +187,47 @@ def test_it_serves_a_model_that_has_densities(fits):
     fit = smc.fit(Visible(), Y, key=KEY, **options)
     assert_matches(fit, fits[1], Y)
     assert "bootstrap" in fit.summary()
+
+
+class Reported(smc.Model):
+    """Of 8 who may fall ill, 90% of those who do are reported. So y is Binomial(8, 0.9 p)."""
+
+    p: float = smc.param(0.4, smc.interval(0, 1))
+
+    def initial(self, u):
+        return dist.Simulator(lambda key: jnp.sum(jax.random.uniform(key, (8,)) < self.p))
+
+    def transition(self, x, u):
+        return self.initial(u)
+
+    def observation(self, x, u):
+        return dist.Binomial(probs=0.9, total_count=x)
+
+
+@pytest.mark.slow
+def test_filters_that_miss_an_observation_count_as_zeros():
+    y, method = np.random.default_rng(0).binomial(8, 0.27, 20), smc.Particles(192)
+    y[10] = 6  # which about one filter in six misses
+    best, errors = y.mean() / 7.2, []
+    for seed in range(4):
+        fit = smc.fit(Reported(), y, key=jax.random.key(seed), method=method, max_iterations=40)
+        assert fit.status == "converged"
+        top, reached = (stats.binom.logpmf(y, 8, 0.9 * p).sum() for p in (best, fit.model.p))
+        assert top - reached < 0.1
+        exact = (best * (1 - 0.9 * best) / (0.9 * 160)) ** 0.5
+        assert fit.std_errors.p == pytest.approx(exact, rel=0.2)
+        errors.append((fit.log_likelihood - reached) / fit.log_likelihood_error)
+    assert abs(np.mean(errors)) < 1.5
+
+
+@pytest.mark.slow
+def test_a_fit_too_noisy_to_converge_still_leaves_a_level_shelf():
+    y = Y.copy()
+    y[20] = 10  # an outlier rewards the random walk, which takes phi to 0.997
+    with pytest.warns(UserWarning, match="noise too high"):
+        fit = smc.fit(Simulated(), y, key=KEY, fixed="sigma", method=smc.Particles(512))
+    exact = smc.fit(Visible(), y, fixed="sigma", method=KALMAN)
+    assert exact.log_likelihood - smc.log_likelihood(visible(fit.model), y, method=KALMAN) < 1
 
 
 class Outbreak(smc.models.SIR):

@@ -11,7 +11,7 @@ from smcjax.learn.iterated.surface import Sample
 _RUNGS = (0.75, 1.5, 3.0, 5.0, 8.0, 16.0)  # in units of the coordinate's limit, on each side
 _OUTER = slice(2, 5)  # a model may not survive the last
 NUM_RUNGS = 2 * len(_RUNGS)
-RUNG_VARIANCE = 0.01
+RUNG_VARIANCE, ROUGH_VARIANCE = 0.01, 0.25  # for a verdict, and to look for a higher place
 
 
 def rungs() -> np.ndarray:
@@ -38,7 +38,7 @@ class Ladder(NamedTuple):
         xp, places = namespace(sample, value), rungs()
         noise = sample.noise(sample.values > value - 3)
         rises = xp.where(sample.is_known, sample.values + xp.minimum(noise, 2) / 2 - value, -np.inf)
-        variances = xp.where(sample.is_known, noise / sample.replicates, 0)
+        variances = xp.where(sample.is_known, sample.errors(noise, sample.missed), 0)
         margins = 3 * xp.sqrt(variances + error**2)
         best = xp.argmax(rises - margins)
         is_higher = (rises - margins)[best] > tolerance / 2

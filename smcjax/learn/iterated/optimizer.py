@@ -34,6 +34,7 @@ _MOST_COORDINATES = 40
 # Particles times replicates, for each point.
 _FIRST_EFFORT, _LONG_EFFORT, _MOST_EFFORT = 1024.0, 7500.0, 50_000.0
 _WANTED_NOISE, _MOST_NOISE = 2.0, 4.0  # the variance of one filter's log-likelihood
+_WANTED_MISSES, _MOST_MISSES = 0.1, 0.2  # the share of filters whose likelihood is 0
 _FARTHEST = 1000  # times its size, or times 1: the limit of a coordinate that has units
 
 
@@ -50,6 +51,7 @@ class Memory(NamedTuple):
     Attributes:
         steps, failures: the blocks of IF2 so far, and the latest steps without a likelihood.
         value: the objective after the last step.
+        is_done: whether the top is known well enough for a verdict.
         untried, flat, edge: `(P,)` whether a coordinate awaits its ladder, and what that showed.
     """
 
@@ -66,6 +68,7 @@ class Memory(NamedTuple):
     noise: AnyArray
     shortage: AnyArray
     top: Top
+    is_done: AnyArray
     untried: AnyArray
     flat: AnyArray
     edge: AnyArray
@@ -139,6 +142,7 @@ class IteratedFiltering(Optimizer):
             noise=zero,
             shortage=zero,
             top=Top(design, zero, zero, zero, zero, zero, no, eye, eye, zeros, none, no),
+            is_done=no,
             untried=none,
             flat=none,
             edge=none,
@@ -146,11 +150,14 @@ class IteratedFiltering(Optimizer):
         )
 
     def carried_over(self, old: Memory | None, fresh: Memory) -> Memory:
-        """The evaluations so far stay good, since each has its own variance."""
+        """The evaluations so far stay good, since each has its own variance, unless many missed."""
         if old is None or old.sample.points.shape != fresh.sample.points.shape:
             return fresh
         kept = old._replace(swarm=fresh.swarm, shortage=fresh.shortage, failures=fresh.failures)
-        kept = kept._replace(stage=fresh.stage + Stage.CLIMB)
+        is_known = old.sample.is_known
+        is_stale = (is_known * old.sample.missed).sum() > _WANTED_MISSES / 2 * is_known.sum()
+        sample = where(is_stale, fresh.sample, old.sample)
+        kept = kept._replace(stage=fresh.stage + Stage.CLIMB, sample=sample)
         return where((old.stage >= Stage.CLIMB) & (old.failures == 0), kept, fresh)
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
@@ -209,25 +216,30 @@ class IteratedFiltering(Optimizer):
             is_late = memory.effort > _LONG_EFFORT
             top = Top.of(surface, design, memory.limits, self.tolerance, is_late)
             is_precise = (top.shortfall <= 1) & (surface.noise <= _MOST_NOISE)
+            is_precise &= surface.missed <= _MOST_MISSES
             is_done = top.is_settled & is_precise & (top.gain < self.tolerance / 4)
             # New points tell more than replicates, for as long as there is room for them.
             is_due = top.is_settled & (2 * (sample.replicates > 0).sum() > len(sample.values))
             effort = memory.effort * xp.where(is_due, xp.clip(top.shortfall, 1.1, 1.5), 1)
             is_spent = effort * min(self.tolerance / 0.1, 1) > _MOST_EFFORT
+            # Before giving up, look further out: IF2 may have stopped on a level shelf.
+            untried = top.alone | (memory.point.bounded & ~is_done)
+            ends = is_done | is_spent
+            shortage = xp.maximum(surface.noise / _WANTED_NOISE, surface.missed / _WANTED_MISSES)
             new = memory._replace(
-                stage=xp.where(is_done & top.alone.any(), Stage.LADDER, Stage.CLIMB),
+                stage=xp.where(ends & untried.any(), Stage.LADDER, Stage.CLIMB),
                 value=top.value,
                 design=top.design,
                 effort=effort,
                 noise=surface.noise,
-                shortage=xp.where(top.is_settled & ~is_done, surface.noise / _WANTED_NOISE, 0),
+                shortage=xp.where(top.is_settled & ~ends, shortage, 0),
                 top=top,
-                untried=top.alone,
+                is_done=is_done,
+                untried=untried,
                 flat=top.is_ridge & top.along_ridge,
                 edge=top.alone & False,
             )
-            otherwise = xp.where(is_spent & ~is_done, Outcome.NOISY, Outcome.RUNNING)
-            return new, xp.where(is_done & ~top.alone.any(), _ending(new), otherwise)
+            return new, xp.where(ends & ~untried.any(), _ending(new), Outcome.RUNNING)
 
         return cond(failures > 0, retreat, climb)
 
@@ -235,13 +247,15 @@ class IteratedFiltering(Optimizer):
         xp, tried = namespace(memory, rows), _first(memory.untried)
         rows = Sample(*(a[: ladder.NUM_RUNGS] for a in rows))
         found = Ladder.of(rows, memory.value, memory.top.error, self.tolerance)
-        centre = memory.design.centre + found.move * tried * memory.limits
+        moves = found.is_higher | memory.is_done
+        centre = memory.design.centre + moves * found.move * tried * memory.limits
         untried, others = memory.untried & ~tried, memory.top.along_ridge
         # If it falls only while the others are held, it trades off against them.
         trades_off = ~(found.is_edge | found.is_flat) & others.any()
         memory = memory._replace(
-            stage=xp.where(found.is_higher, Stage.CLIMB, Stage.LADDER),
-            value=memory.value + found.rise,
+            stage=xp.where(found.is_higher | ~untried.any(), Stage.CLIMB, Stage.LADDER),
+            value=memory.value + moves * found.rise,
+            effort=xp.where(found.is_higher & ~memory.is_done, _FIRST_EFFORT, memory.effort),
             design=memory.design._replace(centre=centre),
             untried=untried,
             flat=memory.flat | (tried & found.is_flat) | (trades_off & (tried | others)),
@@ -258,7 +272,8 @@ def _batch(size: int) -> int:
 def _plan(memory: Memory, draws: AnyArray) -> Plan:
     xp, stage, count = namespace(memory, draws), memory.stage, 2 * len(draws)
     along = np.resize(ladder.rungs(), count)[:, None] * _first(memory.untried) * memory.limits
-    for_ladder = xp.clip(memory.noise / ladder.RUNG_VARIANCE, 2, 64)
+    wanted = xp.where(memory.is_done, ladder.RUNG_VARIANCE, ladder.ROUGH_VARIANCE)
+    for_ladder = xp.clip(memory.noise / wanted, 2, 64)
     for_batch = xp.maximum(memory.effort / len(memory.swarm.moves), 2)
     replicates = xp.stack([1.0, 1.0, for_batch, for_ladder])[stage]
     return Plan(
@@ -296,8 +311,9 @@ def _after_search(memory: Memory, swarm: Swarm, found: Evaluations) -> tuple[Mem
 
 
 def _ending(memory: Memory) -> AnyArray:
-    is_ridge = memory.flat.any()
-    return namespace(is_ridge).where(is_ridge, Outcome.RIDGE, Outcome.MAXIMUM)
+    xp = namespace(memory)
+    verdict = xp.where(memory.flat.any(), Outcome.RIDGE, Outcome.MAXIMUM)
+    return xp.where(memory.is_done, verdict, Outcome.NOISY)
 
 
 def _first(marks: AnyArray) -> AnyArray:

@@ -66,19 +66,22 @@ class Plan(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    """Means over the replicates of each of B rows.
+    """Means over the replicates of each of B rows, without those whose likelihood is 0.
 
     Attributes:
         points: `(B, P)` the swarm's mean after a pass.
-        values: the log-likelihood plus the log-prior.
+        values: the log-likelihood plus the log-prior, and log(1 - missed): for the filter to be
+            unbiased, its zeros must count.
         variances: of one replicate's value, as they scatter.
         unevenness: Σ 1 / ess - 1 / N over the steps, to which that variance is about proportional.
+        missed: the share of the replicates in which no particle could explain some observation.
     """
 
     points: AnyArray
     values: AnyArray
     variances: AnyArray
     unevenness: AnyArray
+    missed: AnyArray
 
 
 class Perturbed(Proposal):
@@ -133,8 +136,8 @@ def run(
     transform = objective.transform(anchor)
 
     def advance(number: Array, carry: PyTree) -> PyTree:
-        (moves, spread), means, (values, squares, unevenness) = carry
-        row, count = number // plan.replicates, number % plan.replicates + 1
+        (moves, spread), means, (counts, values, squares, unevenness) = carry
+        row = number // plan.replicates
         start = jnp.where(plan.perturbs, moves, plan.points[row])
         root = jnp.where(plan.perturbs, psd_cholesky(spread, strict=False), 0)
         new, (value, uneven) = _pass(
@@ -147,20 +150,23 @@ def run(
         )
         adapted = jnp.where(plan.cools, _COOLING * spread, _adapted(spread, moves, new, widest))
         swarm = Swarm(*(jnp.where(plan.perturbs, *a) for a in ((new, moves), (adapted, spread))))
-        # Welford's running mean and squares. A mean that is not finite stays as it is.
-        change = jnp.where(jnp.isfinite(values[row]), value - values[row], 0)
+        # Welford's running mean and squares. A NaN stays.
+        is_counted = value != -jnp.inf
+        count, change = counts[row] + 1, jnp.where(is_counted, value - values[row], 0)
         sums = (
+            counts.at[row].add(is_counted),
             values.at[row].add(change / count),
             squares.at[row].add(change**2 * (1 - 1 / count)),
-            unevenness.at[row].add(uneven / plan.replicates),
+            unevenness.at[row].add(jnp.where(is_counted, uneven, 0)),
         )
         return swarm, means.at[row].set(mean), sums
 
-    carry = swarm, plan.points, 3 * (jnp.zeros(len(plan.points)),)
+    carry = swarm, plan.points, 4 * (jnp.zeros(len(plan.points)),)
     swarm, means, sums = jax.lax.fori_loop(0, plan.rows * plan.replicates, advance, carry)
-    return swarm, Evaluations(
-        means, sums[0], sums[1] / jnp.maximum(plan.replicates - 1, 1), sums[2]
-    )
+    counts, values, squares, unevenness = sums
+    share = counts / plan.replicates
+    variances, unevenness = squares / jnp.maximum(counts - 1, 1), unevenness / counts.clip(1)
+    return swarm, Evaluations(means, values + jnp.log(share), variances, unevenness, 1 - share)
 
 
 def _adapted(spread: Array, old: Array, new: Array, widest: Array) -> Array:

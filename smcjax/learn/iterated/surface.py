@@ -28,11 +28,12 @@ class Sample(NamedTuple):
     values: AnyArray
     variances: AnyArray
     unevenness: AnyArray
+    missed: AnyArray
     replicates: AnyArray
 
     @staticmethod
     def empty(count: int, size: int) -> "Sample":
-        return Sample(np.zeros((count, size)), *np.zeros((4, count)))
+        return Sample(np.zeros((count, size)), *np.zeros((5, count)))
 
     def adding(self, new: "Sample") -> "Sample":
         """With the new rows first, and without as many of the oldest."""
@@ -45,12 +46,17 @@ class Sample(NamedTuple):
 
     def noise(self, is_typical: AnyArray) -> AnyArray:
         """`(M,)` the variance of one filter's log-likelihood, calibrated on the typical rows."""
-        xp, freedom = namespace(self, is_typical), self.replicates - 1
+        xp, freedom = namespace(self, is_typical), self.replicates * (1 - self.missed) - 1
         scatter, expected = (
             xp.where(is_typical & self.is_known, freedom * a, 0).sum()
             for a in (self.variances, self.unevenness)
         )
         return xp.maximum(self.unevenness, 0) * scatter / xp.maximum(expected, 1e-12)
+
+    def errors(self, noise: AnyArray, missed: AnyArray) -> AnyArray:
+        """`(M,)` the variance of each value, if a filter has this noise and misses this often."""
+        xp = namespace(self, noise, missed)
+        return (noise + missed) / xp.maximum(self.replicates * (1 - missed), 1)
 
 
 class Surface(NamedTuple):
@@ -58,6 +64,7 @@ class Surface(NamedTuple):
 
     Attributes:
         noise: the variance of one filter's log-likelihood near the centre.
+        missed: the share of filters there whose likelihood is 0.
         misfit: the variance of the remainder at the design's radius, over that of a row's noise.
         is_too_wide: whether most of the latest points fell far below their best.
     """
@@ -65,6 +72,7 @@ class Surface(NamedTuple):
     mean: AnyArray
     covariance: AnyArray
     noise: AnyArray
+    missed: AnyArray
     misfit: AnyArray
     is_too_wide: AnyArray
 
@@ -84,9 +92,11 @@ class Surface(NamedTuple):
         spread = _median(xp.where(is_used, sample.variances, np.inf)[:latest], is_used[:latest])
         excess = xp.maximum(-y - (size + 4 + 6 * xp.sqrt(spread)), 0)
         is_typical = is_used & (excess == 0)
-        noise = xp.where(is_used, sample.noise(is_typical & ((z**2).mean(axis=1) < 4)), 0)
+        is_near = is_typical & ((z**2).mean(axis=1) < 4)
+        noise = xp.where(is_used, sample.noise(is_near), 0)
+        missed = (is_near * sample.missed).sum() / xp.maximum(is_near.sum(), 1)
         floor = 1e-5 + (4 * epsilon() * top) ** 2
-        variance = noise / xp.maximum(sample.replicates, 1) + floor
+        variance = sample.errors(noise, missed) + floor
         y = y + noise / 2  # the likelihood is unbiased, and so its logarithm is low by this
 
         products = z @ z.T / size
@@ -110,6 +120,7 @@ class Surface(NamedTuple):
             mean + top * (np.arange(len(mean)) == 0),
             covariance,
             noise=_median(xp.where(is_new, noise[:latest], np.inf), is_new),
+            missed=missed,
             misfit=remainder / _median(xp.where(is_new, variance[:latest], np.inf), is_new),
             is_too_wide=2 * is_new.sum() < latest,
         )
