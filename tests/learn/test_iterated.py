@@ -159,6 +159,13 @@ def test_what_is_not_identified_is_named(model, names, fits):
 
 
 @pytest.mark.slow
+def test_what_is_not_identified_is_named_by_a_noisy_filter_too():
+    for seed in range(18):  # each filter's log-likelihood has a variance of about 3.5
+        with pytest.warns(UserWarning, match="the data do not determine other"):
+            smc.fit(Unused(), Y, key=jax.random.key(seed), method=smc.Particles(18), fixed="phi")
+
+
+@pytest.mark.slow
 def test_a_maximum_at_no_noise_is_a_boundary():
     y = 0.8 * np.random.default_rng(1).normal(size=40)
     fit = smc.fit(Simulated(), y, key=KEY, fixed="phi")
@@ -224,8 +231,9 @@ def test_filters_that_miss_an_observation_count_as_zeros():
 def test_a_fit_too_noisy_to_converge_still_leaves_a_level_shelf():
     y = Y.copy()
     y[20] = 10  # an outlier rewards the random walk, which takes phi to 0.997
-    with pytest.warns(UserWarning, match="noise too high"):
-        fit = smc.fit(Simulated(), y, key=KEY, fixed="sigma", method=smc.Particles(512))
+    options = {"fixed": "sigma", "method": smc.Particles(512), "max_iterations": 32}
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = smc.fit(Simulated(), y, key=KEY, **options)
     exact = smc.fit(Visible(), y, fixed="sigma", method=KALMAN)
     assert exact.log_likelihood - smc.log_likelihood(visible(fit.model), y, method=KALMAN) < 1
 

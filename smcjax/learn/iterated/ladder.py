@@ -33,11 +33,14 @@ class Ladder(NamedTuple):
     is_edge: AnyArray
 
     @staticmethod
-    def of(sample: Sample, value: AnyArray, error: AnyArray, tolerance: float) -> "Ladder":
-        """`value` and `error` are those at the middle."""
+    def of(
+        sample: Sample, value: AnyArray, error: AnyArray, usual: AnyArray, tolerance: float
+    ) -> "Ladder":
+        """`value`, `error` and the `usual` variance of one filter are those at the middle."""
         xp, places = namespace(sample, value), rungs()
-        noise = sample.noise(sample.values > value - 3)
-        rises = xp.where(sample.is_known, sample.values + xp.minimum(noise, 2) / 2 - value, -np.inf)
+        noise = sample.noise(sample.values > value - 3 - usual / 2)
+        bias = xp.minimum(noise, xp.maximum(1.5 * usual, 2)) / 2  # of a logarithm
+        rises = xp.where(sample.is_known, sample.values + bias - value, -np.inf)
         variances = xp.where(sample.is_known, sample.errors(noise, sample.missed), 0)
         margins = 3 * xp.sqrt(variances + error**2)
         best = xp.argmax(rises - margins)
@@ -47,7 +50,8 @@ class Ladder(NamedTuple):
         levels = outer.mean(axis=1)
         errors = xp.sqrt(spreads.mean(axis=1) / spreads.shape[1] + error**2)
         is_open = levels > -tolerance - 3 * xp.minimum(errors, tolerance)
-        is_flat = is_open.all() & (rises > -2).all()
+        # `boundary` and `converged` promise more, so they need a fall beyond the errors.
+        is_flat = (levels > -tolerance - 3 * errors).all() & (rises > -2).all()
         side = xp.argmax(xp.where(is_open, rises.reshape(2, -1)[:, -1].clip(-9, 0), -10) + levels)
         is_edge = is_open.any() & ~is_flat
         goes_out = is_edge & (levels[side] > 0)

@@ -246,7 +246,7 @@ class IteratedFiltering(Optimizer):
     def _after_ladder(self, memory: Memory, rows: Sample) -> tuple[Memory, AnyArray]:
         xp, tried = namespace(memory, rows), _first(memory.untried)
         rows = Sample(*(a[: ladder.NUM_RUNGS] for a in rows))
-        found = Ladder.of(rows, memory.value, memory.top.error, self.tolerance)
+        found = Ladder.of(rows, memory.value, memory.top.error, memory.noise, self.tolerance)
         moves = found.is_higher | memory.is_done
         centre = memory.design.centre + moves * found.move * tried * memory.limits
         untried, others = memory.untried & ~tried, memory.top.along_ridge
