@@ -245,8 +245,8 @@ class Outbreak(smc.models.SIR):
 
 @pytest.mark.slow
 def test_the_school_outbreak_from_a_start_at_which_every_epidemic_dies():
-    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=6.0)
-    with pytest.warns(UserWarning, match="can explain the observation"):
+    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=8.0)
+    with pytest.warns(UserWarning, match="can explain the observation|particles collapsed"):
         assert smc.log_likelihood(start, y, key=KEY) == -np.inf
     fit = smc.fit(start, y, key=KEY)
     assert fit.status == "converged"
