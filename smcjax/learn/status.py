@@ -104,7 +104,8 @@ def judge(outcome: Outcome, estimate: CovarianceEstimate | None, model: Model) -
             Status.NOISY,
             f"Monte Carlo error costs about {estimate.noise:.2g} nats, and leaves "
             f"the log-likelihood uncertain by {estimate.log_likelihood_error:.2g} and its "
-            f"curvature in doubt. Raise num_particles, or give the model a proposal.",
+            f"curvature in doubt. Raise num_particles, or give the model a proposal if its "
+            f"transition has a density.",
         )
     if outcome == Outcome.RIDGE:
         reason = (

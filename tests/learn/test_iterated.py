@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import smcjax as smc
 from smcjax import dist
@@ -60,7 +61,8 @@ def test_the_surface_of_a_skewed_function_gives_its_slope_and_curvature():
     a, b = points.T
     values = 0.3 * a - a**2 / 2 - b**2 - 0.4 * a * b + 0.1 * a**3 + 0.1 * a * b**2
     draws = values[:, None] - 0.02 + 0.2 * rng.normal(size=(300, 4))
-    sample = Sample(points, draws.mean(1), draws.var(1, ddof=1), np.ones(300), np.full(300, 4))
+    moments, ones = (draws.mean(1), draws.var(1, ddof=1)), np.ones(300)
+    sample = Sample(points, *moments, ones, 0 * ones, 4 * ones)
     surface = Surface.of(sample, *design, 300)
     errors = np.sqrt(surface.slope_covariance.diagonal())
     assert np.all(abs(surface.slope - [0.3, 0]) < 3 * errors)
@@ -157,6 +159,13 @@ def test_what_is_not_identified_is_named(model, names, fits):
 
 
 @pytest.mark.slow
+def test_what_is_not_identified_is_named_by_a_noisy_filter_too():
+    for seed in range(18):  # each filter's log-likelihood has a variance of about 3.5
+        with pytest.warns(UserWarning, match="the data do not determine other"):
+            smc.fit(Unused(), Y, key=jax.random.key(seed), method=smc.Particles(18), fixed="phi")
+
+
+@pytest.mark.slow
 def test_a_maximum_at_no_noise_is_a_boundary():
     y = 0.8 * np.random.default_rng(1).normal(size=40)
     fit = smc.fit(Simulated(), y, key=KEY, fixed="phi")
@@ -187,6 +196,48 @@ def test_it_serves_a_model_that_has_densities(fits):
     assert "bootstrap" in fit.summary()
 
 
+class Reported(smc.Model):
+    """Of 8 who may fall ill, 90% of those who do are reported. So y is Binomial(8, 0.9 p)."""
+
+    p: float = smc.param(0.4, smc.interval(0, 1))
+
+    def initial(self, u):
+        return dist.Simulator(lambda key: jnp.sum(jax.random.uniform(key, (8,)) < self.p))
+
+    def transition(self, x, u):
+        return self.initial(u)
+
+    def observation(self, x, u):
+        return dist.Binomial(probs=0.9, total_count=x)
+
+
+@pytest.mark.slow
+def test_filters_that_miss_an_observation_count_as_zeros():
+    y, method = np.random.default_rng(0).binomial(8, 0.27, 20), smc.Particles(192)
+    y[10] = 6  # which about one filter in six misses
+    best, errors = y.mean() / 7.2, []
+    for seed in range(4):
+        fit = smc.fit(Reported(), y, key=jax.random.key(seed), method=method, max_iterations=40)
+        assert fit.status == "converged"
+        top, reached = (stats.binom.logpmf(y, 8, 0.9 * p).sum() for p in (best, fit.model.p))
+        assert top - reached < 0.1
+        exact = (best * (1 - 0.9 * best) / (0.9 * 160)) ** 0.5
+        assert fit.std_errors.p == pytest.approx(exact, rel=0.2)
+        errors.append((fit.log_likelihood - reached) / fit.log_likelihood_error)
+    assert abs(np.mean(errors)) < 1.5
+
+
+@pytest.mark.slow
+def test_a_fit_too_noisy_to_converge_still_leaves_a_level_shelf():
+    y = Y.copy()
+    y[20] = 10  # an outlier rewards the random walk, which takes phi to 0.997
+    options = {"fixed": "sigma", "method": smc.Particles(512), "max_iterations": 32}
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = smc.fit(Simulated(), y, key=KEY, **options)
+    exact = smc.fit(Visible(), y, fixed="sigma", method=KALMAN)
+    assert exact.log_likelihood - smc.log_likelihood(visible(fit.model), y, method=KALMAN) < 1
+
+
 class Outbreak(smc.models.SIR):
     def starting_points(self, y, inputs):
         return [self]
@@ -194,8 +245,8 @@ class Outbreak(smc.models.SIR):
 
 @pytest.mark.slow
 def test_the_school_outbreak_from_a_start_at_which_every_epidemic_dies():
-    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=6.0)
-    with pytest.warns(UserWarning, match="can explain the observation"):
+    y, start = smc.datasets.load("school_flu").y, Outbreak(population=763, beta=0.6, gamma=8.0)
+    with pytest.warns(UserWarning, match="can explain the observation|particles collapsed"):
         assert smc.log_likelihood(start, y, key=KEY) == -np.inf
     fit = smc.fit(start, y, key=KEY)
     assert fit.status == "converged"

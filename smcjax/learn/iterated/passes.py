@@ -59,7 +59,7 @@ class Plan(NamedTuple):
         rows: how many of the B rows to fill.
         replicates: the passes for each row.
         cools: whether Q shrinks, or else adapts.
-        skipped: how many of the first rows to leave as 0.
+        skipped: how many of the first rows to leave out.
     """
 
     points: AnyArray
@@ -71,19 +71,22 @@ class Plan(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    """Means over the replicates of each of B rows.
+    """Means over the replicates of each of B rows, without those whose likelihood is 0.
 
     Attributes:
         points: `(B, P)` the swarm's mean after a pass.
-        values: the log-likelihood plus the log-prior.
+        values: the log-likelihood plus the log-prior, and log(1 - missed): for the filter to be
+            unbiased, its zeros must count.
         variances: of one replicate's value, as they scatter.
         unevenness: Σ 1 / ess - 1 / N over the steps, to which that variance is about proportional.
+        missed: the share of the replicates in which no particle could explain some observation.
     """
 
     points: AnyArray
     values: AnyArray
     variances: AnyArray
     unevenness: AnyArray
+    missed: AnyArray
 
 
 class Perturbed(Proposal):
@@ -141,12 +144,13 @@ def run(
     @jax.enable_x64(jax.enable_x64.value)  # the setting belongs to a thread
     def part(rows: np.ndarray) -> Evaluations:
         own = plan._replace(skipped=rows[0], rows=rows[-1] + 1)
-        return on_host(_in_turn(objective, anchor, swarm, own, key)[1])
+        found = on_host(_in_turn(objective, anchor, swarm, own, key)[1])
+        return take(found, slice(own.skipped, None if own.rows == plan.rows else own.rows))
 
     shares = np.array_split(np.arange(plan.rows), min(os.cpu_count() or 1, plan.rows))
     with concurrent.futures.ThreadPoolExecutor() as pool:
-        points, *sums = zip(*pool.map(part, shares), strict=True)
-    return swarm, Evaluations._make([points[0], *map(sum, sums)])
+        parts = pool.map(part, shares)
+    return swarm, jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
 
 @program
@@ -157,8 +161,8 @@ def _in_turn(
     transform = objective.transform(anchor)
 
     def advance(number: Array, carry: PyTree) -> PyTree:
-        (moves, spread), means, (values, squares, unevenness) = carry
-        row, count = number // plan.replicates, number % plan.replicates + 1
+        (moves, spread), means, (counts, values, squares, unevenness) = carry
+        row = number // plan.replicates
         start = jnp.where(plan.perturbs, moves, plan.points[row])
         root = jnp.where(plan.perturbs, psd_cholesky(spread, strict=False), 0)
         new, (value, uneven) = _pass(
@@ -171,21 +175,24 @@ def _in_turn(
         )
         adapted = jnp.where(plan.cools, _COOLING * spread, _adapted(spread, moves, new, widest))
         swarm = Swarm(*(jnp.where(plan.perturbs, *a) for a in ((new, moves), (adapted, spread))))
-        # Welford's running mean and squares. A mean that is not finite stays as it is.
-        change = jnp.where(jnp.isfinite(values[row]), value - values[row], 0)
+        # Welford's running mean and squares. A NaN stays.
+        is_counted = value != -jnp.inf
+        count, change = counts[row] + 1, jnp.where(is_counted, value - values[row], 0)
         sums = (
+            counts.at[row].add(is_counted),
             values.at[row].add(change / count),
             squares.at[row].add(change**2 * (1 - 1 / count)),
-            unevenness.at[row].add(uneven / plan.replicates),
+            unevenness.at[row].add(jnp.where(is_counted, uneven, 0)),
         )
         return swarm, means.at[row].set(mean), sums
 
-    carry = swarm, plan.points, 3 * (jnp.zeros(len(plan.points)),)
+    carry = swarm, plan.points, 4 * (jnp.zeros(len(plan.points)),)
     first, end = plan.skipped * plan.replicates, plan.rows * plan.replicates
     swarm, means, sums = jax.lax.fori_loop(first, end, advance, carry)
-    return swarm, Evaluations(
-        means, sums[0], sums[1] / jnp.maximum(plan.replicates - 1, 1), sums[2]
-    )
+    counts, values, squares, unevenness = sums
+    share = counts / plan.replicates
+    variances, unevenness = squares / jnp.maximum(counts - 1, 1), unevenness / counts.clip(1)
+    return swarm, Evaluations(means, values + jnp.log(share), variances, unevenness, 1 - share)
 
 
 def _adapted(spread: Array, old: Array, new: Array, widest: Array) -> Array:
