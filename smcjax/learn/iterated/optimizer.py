@@ -250,8 +250,8 @@ class IteratedFiltering(Optimizer):
         moves = found.is_higher | memory.is_done
         centre = memory.design.centre + moves * found.move * tried * memory.limits
         untried, others = memory.untried & ~tried, memory.top.along_ridge
-        # If it falls only while the others are held, it trades off against them.
-        trades_off = ~(found.is_edge | found.is_flat) & others.any()
+        # If it falls on both sides, that may be only because the others were held.
+        trades_off = ~(found.is_edge | found.is_flat)
         memory = memory._replace(
             stage=xp.where(found.is_higher | ~untried.any(), Stage.CLIMB, Stage.LADDER),
             value=memory.value + moves * found.rise,
