@@ -165,7 +165,7 @@ class IteratedFiltering(Optimizer):
         size = objective.num_coordinates(model)
         swarm = Swarm(np.zeros((method.size, size)), np.eye(size))
         count = np.zeros((), int)
-        plan = Plan(np.zeros((_batch(size), size)), count, count, np.False_, np.False_)
+        plan = Plan(np.zeros((_batch(size), size)), count, count, np.False_, np.False_, count)
         key = _draws(key, _batch(size) // 2, size)[1]
         passes.run(objective, model, swarm, plan, key)
 
@@ -284,6 +284,7 @@ def _plan(memory: Memory, draws: AnyArray) -> Plan:
         replicates=xp.round(replicates).astype(int),
         perturbs=stage < Stage.CLIMB,
         cools=stage == Stage.COOL,
+        skipped=np.zeros((), int),
     )
 
 

@@ -67,7 +67,7 @@ class Plan(NamedTuple):
     replicates: AnyArray
     perturbs: AnyArray
     cools: AnyArray
-    skipped: AnyArray = np.zeros((), int)
+    skipped: AnyArray
 
 
 class Evaluations(NamedTuple):

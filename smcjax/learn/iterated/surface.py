@@ -15,7 +15,7 @@ from smcjax.core.control import namespace
 from smcjax.core.types import AnyArray, epsilon
 
 _DECAY = 0.1  # of the remainder's variance from one degree to the next, at the design's radius
-_SIZES = 10.0 ** np.arange(-4, 3.1, 0.25)  # the variances tried for its cubic part there
+_LOG_SIZES = -4, 3.1, 0.25  # the range of the variances tried for its cubic part there, in decades
 _BEND = 0.8  # the prior standard deviation of a term in z⁴, where a ridge would give 0.5
 _FARTHEST = 6.0  # radii
 _SLOPE, _CURVATURE = 10.0, 3.0  # the prior's standard deviations
@@ -183,7 +183,8 @@ def _regression(
         The mean and covariance of β, τ, and the weights of the rows in the remainder's mean.
     """
     xp, design = namespace(design, y, strengths), design * prior
-    weights = 1 / (1 + _SIZES[:, None] * xp.maximum(strengths, 0))
+    sizes = 10.0 ** np.arange(*_LOG_SIZES)
+    weights = 1 / (1 + sizes[:, None] * xp.maximum(strengths, 0))
     weighted = design.T * weights[:, None]
     precision = weighted @ design + np.eye(len(prior))
     covariances = xp.linalg.inv(precision)
@@ -191,11 +192,11 @@ def _regression(
     residuals = y - means @ design.T
     misfit = (weights * residuals**2).sum(axis=1) + (means**2).sum(axis=1)
     evidence = (xp.log(weights).sum(axis=1) - xp.linalg.slogdet(precision)[1] - misfit) / 2
-    shares = xp.exp(evidence - evidence.max()) * _SIZES**0.25 / (1 + _SIZES) ** 0.5
+    shares = xp.exp(evidence - evidence.max()) * sizes**0.25 / (1 + sizes) ** 0.5
     shares = shares / shares.sum()
     mean = shares @ means
     covariance = xp.tensordot(shares, covariances, 1) + (means - mean).T * shares @ (means - mean)
-    size, influence = xp.exp(shares @ np.log(_SIZES)), shares * _SIZES @ (weights * residuals)
+    size, influence = xp.exp(shares @ np.log(sizes)), shares * sizes @ (weights * residuals)
     return mean * prior, covariance * prior * prior[:, None], size, influence
 
 
