@@ -175,7 +175,7 @@ def test_a_maximum_at_no_noise_is_a_boundary():
 
 
 @pytest.mark.slow
-def test_a_profile_interval_is_a_little_wider_than_the_exact_one(fits):
+def test_a_profile_interval_matches_the_exact_one(fits):
     found, exact = (fit.profile_interval("sigma") for fit in fits)
     np.testing.assert_allclose(found, exact, rtol=0.04)
 
