@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from smcjax.core.platform import default_device
 from smcjax.core.types import PyTree
 
 _SURELY_FITS = 2**24  # bytes
@@ -26,7 +27,7 @@ def num_bytes(shapes: PyTree) -> int:
 
 def memory_size() -> float:
     """The bytes of memory of the default device; infinite if unknown."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    limits = [(default_device().memory_stats() or {}).get("bytes_limit", math.inf)]
     if limits[0] == math.inf:
         with contextlib.suppress(AttributeError, ValueError, OSError):
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from smcjax.core.control import on_device
+from smcjax.core.platform import setting, with_settings
 from smcjax.core.types import PyTree, is_concrete
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,7 +56,7 @@ class _Program:
         if self._compiling is None:
             lowered = self._jitted.lower(*map(_shape, arrays))
             self._shapes = jax.tree.map(_shape, lowered.out_info)
-            self._compiling = _compilers.submit(_compile, lowered, jax.enable_x64.value)
+            self._compiling = _compilers.submit(with_settings(_compile), lowered)
         return self._shapes
 
 
@@ -106,7 +107,7 @@ def now(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """A program's value as NumPy arrays, for concrete arguments, even under a caller's `jit`."""
     result = function(*args)
     if not is_concrete(result):  # a new thread is outside every trace
-        result = _compilers.submit(jax.enable_x64(jax.enable_x64.value)(function), *args).result()
+        result = _compilers.submit(with_settings(function), *args).result()
     return jax.tree.map(np.asarray, result)
 
 
@@ -128,7 +129,7 @@ def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
         (_ARRAY, (a.shape, _canonical(a.dtype, is_double))) if _is_array(a) else (type(a), a)
         for a in leaves
     ]
-    return arrays, (structure, is_double, *kinds)
+    return arrays, (structure, setting(), *kinds)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -146,6 +147,5 @@ def _shape(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, dtype, weak_type=is_weak)
 
 
-def _compile(lowered: Any, is_double: bool) -> None:
-    with jax.enable_x64(is_double):  # the setting belongs to a thread
-        lowered.compile()
+def _compile(lowered: Any) -> None:
+    lowered.compile()

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from smcjax.core.platform import Setting, setting
 from smcjax.core.types import PyTree
 
 Fact = TypeVar("Fact")
@@ -32,14 +33,14 @@ def by_shape(analyse: Callable[..., Fact]) -> Callable[..., Fact]:
     """
 
     @functools.lru_cache(maxsize=1024)
-    def find(structure: Any, shapes: tuple[Any, ...], precision: bool) -> Fact:
+    def find(structure: Any, shapes: tuple[Any, ...], _: Setting) -> Fact:
         args = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
         with jax.default_matmul_precision("highest"):  # as in a program, whose traces it shares
             return jax.eval_shape(lambda *args: _Box(analyse(*args)), *args).content
 
     @functools.wraps(analyse)
     def cached(*args: PyTree) -> Fact:
-        return find(*layout(args), jax.enable_x64.value)
+        return find(*layout(args), setting())
 
     return cached
 
