@@ -18,9 +18,7 @@ def room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         from smcjax.core.program import clear_programs
-        from smcjax.learn.batch.program import program_for
 
-        program_for.cache_clear()
         clear_programs()
         jax.clear_caches()
         gc.collect()

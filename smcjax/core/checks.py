@@ -23,7 +23,7 @@ from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree, is_concrete, sum_leaves, take
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: Any, with_values: bool = True) -> Model:
     """The model in the working precision, with its concrete values checked."""
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"model is a class. Pass an instance, such as {model.__name__}().")
@@ -37,7 +37,8 @@ def check_model(model: Any) -> Model:
         return leaf if ready else as_parameter("model", leaf)
 
     model = jax.tree.map(convert, model)
-    check_values(model)
+    if with_values:
+        check_values(model)
     return model
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.control import on_host
 from smcjax.core.linalg import cholesky, matmul, symmetrize
 from smcjax.core.program import program
 from smcjax.core.types import is_concrete
@@ -107,7 +108,7 @@ class Interval(Constraint):
         return (xp.isfinite(value) & (inside | (at_end & self.closed))).all()
 
     def count(self, value: np.ndarray, held: np.ndarray) -> int:
-        return int(np.sum(~held & (value > self.low) & (value < self.high)))
+        return np.sum(~held & (value > self.low) & (value < self.high)).item()
 
     def inside(self, new: Array, old: Array, margin: float) -> Array:
         """The margin is a share of the range, or of one count. Units are otherwise unknown, so it
@@ -162,7 +163,7 @@ class Simplex(Constraint):
         return xp.all(value >= 0) & xp.all(xp.abs(value.sum(axis=-1) - 1) < 1e-5)
 
     def count(self, value: np.ndarray, held: np.ndarray) -> int:
-        return int(np.maximum(np.sum(~held & (value > 0), axis=-1) - 1, 0).sum())
+        return np.maximum(np.sum(~held & (value > 0), axis=-1) - 1, 0).sum().item()
 
     def inside(self, new: Array, old: Array, margin: float) -> Array:
         return jnp.where(old > 0, jnp.maximum(new, margin / new.shape[-1]), new)
@@ -223,7 +224,7 @@ class Covariance(Constraint):
             f"or hold its singular part with `fixed`."
         )
         if value.ndim < 2:
-            if is_concrete(value) and np.any(np.asarray(value)[~held] == 0):
+            if is_concrete(value) and np.any(on_host(value)[~held] == 0):
                 raise ValueError(singular)
             return
         blocks = free_blocks(held)
@@ -237,7 +238,7 @@ class Covariance(Constraint):
             )
         if not is_concrete(value):
             return
-        flat, size = np.asarray(value).ravel(), value.shape[-1]
+        flat, size = on_host(value).ravel(), value.shape[-1]
         for block in blocks:
             rows = flat.reshape(-1, size)[block[:, 0] // size]
             if np.count_nonzero(rows) > np.count_nonzero(flat[block]):

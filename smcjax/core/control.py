@@ -1,4 +1,4 @@
-"""Control flow that is written once for two drivers: plain Python on values, `lax` on tracers."""
+"""Control flow that is written once: plain Python on values, `lax` on tracers, masks on a batch."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.core import batched, batched_numpy
+from smcjax.core.batched import Batched, is_batched
 from smcjax.core.types import PyTree, is_concrete, select
 
 Carry = TypeVar("Carry")
@@ -16,12 +18,15 @@ def namespace(*trees: PyTree) -> Any:
     """NumPy or, if anything is traced, `jax.numpy`."""
     if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):  # the quick usual case
         return np
+    if is_batched(trees):
+        return batched_numpy
     return np if is_concrete(trees) else jnp
 
 
 def on_host(tree: PyTree, dtype: type | None = None) -> PyTree:
     """A program's values as NumPy arrays, on which arithmetic compiles nothing. Tracers stay."""
-    return jax.tree.map(lambda a: np.asarray(a, dtype), tree) if is_concrete(tree) else tree
+    xp = namespace(tree)
+    return tree if xp is jnp else jax.tree.map(lambda a: xp.asarray(a, dtype), tree)
 
 
 def on_device(tree: PyTree) -> PyTree:
@@ -43,6 +48,8 @@ def where(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees, by a scalar."""
     if isinstance(condition, jax.core.Tracer):
         return select(condition, if_true, if_false)
+    if isinstance(condition, Batched):
+        return batched.where(condition, if_true, if_false)
     return if_true if condition else if_false
 
 
@@ -50,6 +57,8 @@ def cond(condition: Any, rare: Callable[[], PyTree], usual: Callable[[], PyTree]
     """On the host, the programs of the `rare` branch are compiled only once it is taken."""
     if isinstance(condition, jax.core.Tracer):
         return jax.lax.cond(condition, rare, usual)
+    if isinstance(condition, Batched):
+        return batched.cond(condition, rare, usual)
     return usual() if isinstance(condition, jax.ShapeDtypeStruct) or not condition else rare()
 
 
@@ -67,7 +76,9 @@ def while_loop(
 ) -> Carry:
     """In Python for as long as the carry is concrete."""
     while is_concrete(carry):
-        if not goes_on(carry):
+        if isinstance(flag := goes_on(carry), Batched):
+            return batched.while_loop(goes_on, advance, carry)
+        if not flag:
             return carry
         carry = advance(carry)
     return jax.lax.while_loop(goes_on, advance, carry)

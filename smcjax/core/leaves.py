@@ -88,7 +88,7 @@ def check_values(model: PyTree) -> None:
     """Raise if a concrete leaf breaks its constraint."""
     for leaf in named_leaves(model):
         if is_float(leaf.value) and is_concrete(leaf.value):
-            value = np.asarray(leaf.value)
+            value = on_host(leaf.value)
             if not leaf.constraint.holds(value, np):
                 found = " ".join(np.array2string(value, threshold=16, separator=", ").split())
                 raise ValueError(
@@ -100,7 +100,7 @@ def check_values(model: PyTree) -> None:
 def is_valid(model: PyTree) -> Array:
     """As `check_values`, but a boolean, and so also for traced values."""
     xp = namespace(model)
-    leaves = named_leaves(on_host(model) if xp is np else jax.lax.stop_gradient(model))
+    leaves = named_leaves(jax.lax.stop_gradient(model) if xp is jnp else on_host(model))
     holds = [leaf.constraint.holds(leaf.value, xp) for leaf in leaves if is_float(leaf.value)]
     return functools.reduce(operator.and_, holds, xp.asarray(True))
 

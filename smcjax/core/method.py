@@ -136,6 +136,10 @@ class Method:
         """For a compiled fit step: without the rare branches that this model will not take."""
         return self
 
+    def without_fallback(self) -> "Method | None":
+        """A method that compiles sooner, whose likelihood is the same unless it is NaN."""
+        return None
+
     def for_gradient(self, model: Model, series: Series) -> Self:
         """For a `log_likelihood` that is traced, and so may be differentiated."""
         return self

@@ -5,18 +5,21 @@ on the host each of its programs compiles by itself, and can serve other callers
 
 - values, and runs;
 - tracers, and becomes part of the caller's program;
-- shapes, starts to compile in the background, and returns the shapes of its result.
+- shapes, starts to compile in the background, and returns the shapes of its result;
+- `Batched` values, and runs on each of their series.
 """
 
 import concurrent.futures
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from smcjax.core.control import on_device
+from smcjax.core import batched, chunks
+from smcjax.core.control import on_device, on_host
 from smcjax.core.platform import setting, with_settings
 from smcjax.core.types import PyTree, is_concrete
 
@@ -42,6 +45,13 @@ class _Program:
         self._jitted = jax.jit(of_arrays)
         self._compiling: concurrent.futures.Future[None] | None = None
         self._shapes: PyTree = None
+        self._chunked: dict[chunks.Placement, chunks.Chunked] = {}
+
+    def chunked(self, arrays: list[Any], where: chunks.Placement) -> chunks.Chunked:
+        if where not in self._chunked:
+            shapes = list(map(_shape, arrays))
+            self._chunked[where] = chunks.Chunked(self._jitted, shapes, where, _compilers)
+        return self._chunked[where]
 
     def __call__(self, arrays: list[Any]) -> PyTree:
         if jax.ShapeDtypeStruct in map(type, arrays):
@@ -62,17 +72,31 @@ class _Program:
 
 _ARRAY = object()
 _program_for = functools.lru_cache(MOST_PROGRAMS)(_Program)
+_with_host_keys = functools.lru_cache(MOST_PROGRAMS)(chunks.with_host_keys)
+_tracing = threading.RLock()  # so that two threads of a batch do not compile the same program
 
 
 def program(function: Function) -> Function:
     """`jit`, where every leaf that is not an array, such as an `int` or a `str`, is static."""
+    if getattr(function, "_program", None) is function:
+        return function
 
     @functools.wraps(function)
     def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
         arrays, layout = _split((args, kwargs))
+        if where := _placement(arrays):
+            with _tracing:
+                chunked = _program_for(_with_host_keys(function), *layout).chunked(arrays, where)
+            return chunked.results if is_abstract(arrays) else chunked(arrays, where)
         return _program_for(function, *layout)(arrays)
 
+    call._program = call  # type: ignore[attr-defined]
     return cast(Function, call)
+
+
+def is_on_batch(tree: PyTree) -> bool:
+    """Whether these are the values of a batch, or their shapes. Stages would each copy its data."""
+    return bool(batched.size() and _placement(jax.tree.leaves(tree)))
 
 
 def staged(function: Function) -> Function:
@@ -92,6 +116,7 @@ def staged(function: Function) -> Function:
 def compile_ahead(function: Callable[..., PyTree], *args: PyTree, **kwargs: PyTree) -> None:
     """Call a function on the shapes of these values, unless that has been done."""
     arrays, layout = _split((args, kwargs))
+    layout = *layout, _placement(arrays)
     if is_concrete(arrays) and not is_abstract(arrays) and not _rehearsed(function, *layout):
         shapes = jax.tree.map(lambda a: _shape(a) if _is_array(a) else a, (args, kwargs))
         function(*shapes[0], **shapes[1])
@@ -108,7 +133,7 @@ def now(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     result = function(*args)
     if not is_concrete(result):  # a new thread is outside every trace
         result = _compilers.submit(with_settings(function), *args).result()
-    return jax.tree.map(np.asarray, result)
+    return on_host(result)
 
 
 def clear_programs() -> None:
@@ -119,6 +144,11 @@ def clear_programs() -> None:
 @functools.lru_cache(MOST_PROGRAMS // 4)
 def _rehearsed(*key: Any) -> list[bool]:
     return []
+
+
+def _placement(leaves: list[Any]) -> chunks.Placement | None:
+    is_many = batched.size() and {batched.Batched, jax.ShapeDtypeStruct} & set(map(type, leaves))
+    return chunks.placement.get() if is_many and is_concrete(leaves) else None
 
 
 def _split(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:

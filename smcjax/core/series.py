@@ -60,9 +60,9 @@ class Series(NamedTuple):
 
     def num_beyond(self, count: int) -> int:
         """The same, without the first `count` of each series."""
-        seen = (~np.isnan(np.asarray(a)) for a in jax.tree.leaves(self.y))
+        seen = (~np.isnan(on_host(a)) for a in jax.tree.leaves(self.y))
         each = sum(a.sum(tuple(range(self.is_stack, a.ndim))) for a in seen)
-        return int(np.maximum(each - count, 0).sum())
+        return np.maximum(each - count, 0).sum().item()
 
     def is_real(self, t: Array | int) -> Array:
         """Whether step t is not padding."""

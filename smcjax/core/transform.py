@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.control import namespace
+from smcjax.core.control import namespace, on_host
 from smcjax.core.leaves import check_values, is_bounded, named_leaves, with_leaves
 from smcjax.core.model import Model
 from smcjax.core.record import suggest
@@ -188,7 +188,7 @@ def with_entries(model: AnyModel, values: Any, keep: bool = False) -> AnyModel:
 def count_free(model: Model, held: FixedMask) -> int:
     """The number of coordinates that have an effect, for a concrete model."""
     return sum(
-        leaf.constraint.count(np.asarray(leaf.value), held[leaf.name])
+        leaf.constraint.count(on_host(leaf.value), held[leaf.name])
         for leaf in named_leaves(model)
     )
 

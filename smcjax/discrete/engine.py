@@ -52,6 +52,7 @@ class OnStates(Expecting):
     """A subclass gives `states`."""
 
     _marginals: ClassVar[type[WeightedPoints]] = WeightedPoints
+    _is_exact: ClassVar[bool | None] = None
 
     def states(self, step: Step) -> States:
         raise NotImplementedError
@@ -65,7 +66,7 @@ class OnStates(Expecting):
 
     @staged
     def log_likelihood(self, model: Model, series: Series, key: Array | None) -> Array:
-        return passes.log_likelihood(self.chain(model, series))
+        return passes.log_likelihood(self.chain(model, series), self._is_exact)
 
     @staged
     def filter(self, model: Model, series: Series, key: Array | None) -> DiscretePosterior:
@@ -137,7 +138,7 @@ class OnStates(Expecting):
 
     @staged
     def e_step(self, model: Model, series: Series, key: Array | None) -> tuple[Array, Expectations]:
-        increments, probs, counts = passes.smooth(self.chain(model, series), with_counts=True)
+        increments, probs, counts = passes.smooth(self.chain(model, series), True, self._is_exact)
         return passes.total(increments), Expectations(probs, counts, model)
 
     def draw(self, model: Model, series: Series, key: Array | None) -> tuple[None, PyTree, Any]:
@@ -149,7 +150,8 @@ class OnStates(Expecting):
 
     @program
     def terms(self, model: Model, series: Series, draws: _ScaledPass) -> Array:
-        return passes.log_likelihood(self.chain(model, series), draws.is_exact)[None]
+        is_exact = self._is_exact or draws.is_exact
+        return passes.log_likelihood(self.chain(model, series), is_exact)[None]
 
     def expect(
         self, functions: Functions, model: Model, series: Series, expectations: Expectations

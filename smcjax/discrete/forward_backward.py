@@ -17,6 +17,7 @@ from smcjax.core.steps import Step
 from smcjax.core.tracing import by_shape
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, is_float, take
+from smcjax.discrete import passes
 from smcjax.discrete.chain import States
 from smcjax.discrete.engine import Expectations, OnStates
 
@@ -57,6 +58,9 @@ class ForwardBackward(OnStates):
             "has a category for every value, or use method=smc.Particles()."
         )
 
+    def without_fallback(self) -> "ForwardBackward | None":
+        return _Scaled() if type(self) is ForwardBackward else None
+
     def has_closed_form(self, model: Model) -> bool:
         return _has_baum_welch(model) or super().has_closed_form(model)
 
@@ -81,6 +85,11 @@ class ForwardBackward(OnStates):
             f"{which} empty: the data never visit there, and say nothing about the parameters "
             f"there. Use fewer states, or another start."
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scaled(ForwardBackward):
+    _is_exact = passes.OR_NAN
 
 
 def _has_baum_welch(model: Any) -> bool:

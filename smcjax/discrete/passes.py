@@ -2,9 +2,11 @@
 
 Each function only passes values between programs, so the host compiles the passes in logarithms
 only if it needs them. A caller who knows that the scaled pass `is_exact`, or is not, can say so.
+One who can try again in logarithms passes `OR_NAN`.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,8 @@ from smcjax.discrete.chain import Chain, Filtered, Score, Smoothed
 
 _LONGEST_IN_STAGES = 2048  # beyond, one program runs faster, since it stores only what is used
 
+OR_NAN: Any = "scaled, and NaN if that underflows"
+
 total = program(total_log_likelihood)
 
 
@@ -26,8 +30,8 @@ def filter(chain: Chain) -> Filtered:
     return _finished(_filter, chain, None)
 
 
-def smooth(chain: Chain, with_counts: bool = False) -> Smoothed:
-    return _finished(_smooth_with_counts if with_counts else _smooth, chain, None)
+def smooth(chain: Chain, with_counts: bool = False, is_exact: bool | None = None) -> Smoothed:
+    return _finished(_smooth_with_counts if with_counts else _smooth, chain, is_exact)
 
 
 def log_likelihood(chain: Chain, is_exact: bool | None = None) -> Array:
@@ -46,6 +50,9 @@ def _finished(finish: Callable[..., PyTree], chain: Chain, is_exact: bool | None
     if chain.real.shape[0] > _LONGEST_IN_STAGES and is_concrete(chain):
         return program(_finished)(finish, chain, is_exact)
     passed = scaled.forward(chain)
+    if is_exact is OR_NAN:
+        increments = jnp.where(scaled.underflows(chain, passed), jnp.nan, passed.increments)
+        return finish(chain, passed._replace(increments=increments))
     fails = not is_exact and scaled.underflows(chain, passed)
     return cond(fails, lambda: finish(chain, None), lambda: finish(chain, passed))
 

@@ -66,7 +66,7 @@ def em_obstacle(model: Model, series: Series, held: FixedMask) -> str | None:
 
 
 def check_channels(model: Any, series: Series, held: FixedMask) -> None:
-    y = np.asarray(series.y).reshape(-1, series.y.shape[-1])
+    y = on_host(series.y).reshape(-1, series.y.shape[-1])
     is_constant = (np.fmax.reduce(y) == np.fmin.reduce(y)) & (np.sum(~np.isnan(y), axis=0) > 1)
     is_free = ~np.diagonal(held["observation_cov"], 0, -2, -1).reshape(-1, y.shape[1]).all(axis=0)
     if (is_constant & is_free).any() and not is_constant.all():

@@ -11,7 +11,7 @@ from jax import Array
 from smcjax.core.control import cond, on_host, where
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
-from smcjax.core.program import program
+from smcjax.core.program import is_on_batch, program
 from smcjax.core.types import PyTree
 from smcjax.learn import kernels, newton
 from smcjax.learn.em import EM, e_step, sufficient_statistics
@@ -40,6 +40,13 @@ class EMThenNewton(Optimizer):
     """EM is sure-footed far from the maximum and slow near it. Newton's method is the reverse."""
 
     max_iterations: ClassVar[int] = newton.Newton.max_iterations
+    takes_batches: ClassVar[bool] = True
+
+    def is_starting(self, memory: Memory) -> Any:
+        return memory.uses_em
+
+    def in_stage(self, memory: Memory, is_starting: bool) -> Memory:
+        return memory._replace(uses_em=np.bool_(is_starting))
 
     def covariance(self, memory: Memory) -> Any:
         return memory.newton.covariance
@@ -76,7 +83,14 @@ class EMThenNewton(Optimizer):
 
 def _em_proposal(objective: Objective, model: Model) -> tuple[Model, Array, Array]:
     """The model after an EM step, the old log-likelihood, and whether all that was free is."""
+    return objective.hopefully(_compiled_em if is_on_batch(objective) else _staged_em, model)
+
+
+def _staged_em(objective: Objective, model: Model) -> tuple[Model, Array, Array]:
     return _m_step(objective, model, *e_step(objective, model, None)[:2])
+
+
+_compiled_em = program(_staged_em)
 
 
 @program

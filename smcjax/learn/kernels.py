@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.batched import is_batched
 from smcjax.core.control import log_mean_exp, namespace, on_host
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
@@ -90,9 +91,8 @@ def measure(
     If the objective `has_many` coordinates, the Hessian can be left at 0.
     """
     drawn = _draw(objective, model, key)
-    return _measured(
-        objective, model, drawn, *_derivatives(objective, model, drawn[1], with_hessian)
-    )
+    found = objective.hopefully(_derivatives, model, drawn[1], with_hessian)
+    return _measured(objective, model, drawn, *found)
 
 
 def measure_score(objective: Objective, model: Model) -> tuple[Measurement, Scores]:
@@ -159,7 +159,7 @@ def _measured(
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
     _, draws, _ = _new_draw(objective, model, key)
-    point, _ = _derivatives(objective, model, draws, np.True_)
+    point, _ = objective.hopefully(_derivatives, model, draws, np.True_)
     _terms(objective, moved(model, objective.held, point.free), draws)
 
 
@@ -197,12 +197,15 @@ def _terms(objective: Objective, model: Model, draws: PyTree) -> AnyArray:
     if objective.method.is_random:
         return objective.each_with("terms", model, draws)
     value = _draw(objective, model, None)[0]
-    return objective.each("log_likelihood", model, None) if value is None else value
+    if value is None:
+        return objective.hopefully(lambda own: own.each("log_likelihood", model, None))
+    return value
 
 
 def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
     """On the host, the trial that is taken has already made the next step's draw."""
-    if key is None and is_concrete((objective, model)) and not is_abstract(model):
+    is_one = is_concrete((objective, model)) and not (is_abstract(model) or is_batched(objective))
+    if key is None and is_one:
         return _recent_draw(objective, model)
     return _new_draw(objective, model, key)
 

@@ -64,9 +64,15 @@ def perform(task: Task[Result], progress: bool | None) -> Result:
 
 
 def optimize(
-    state: FitState, max_iterations: int | None = None, even_if_constant: bool = False
+    state: FitState,
+    max_iterations: int | None = None,
+    even_if_constant: bool = False,
+    trace: Trace | None = None,
 ) -> Optimization:
-    """Step until the optimiser stops. Where it stops in doubt, try again from nearby."""
+    """Step until the optimiser stops. Where it stops in doubt, try again from nearby.
+
+    A `trace` has the steps that a batch has just taken, whose outcome has not been acted on.
+    """
     if not even_if_constant and (hopeless := status.without_signal(state._objective.series)):
         return (yield from _unfinished((yield from _at_level(state)), hopeless, []))
     most = max_iterations or state._optimizer.max_iterations
@@ -75,7 +81,7 @@ def optimize(
         fresh = yield restarted, (result.state.replace(model=model), objective)
         return (yield from _iterate(fresh, most, list(result.trace), result.log_likelihood - 1))
 
-    result = yield from _iterate(state, most, [])
+    result = yield from _iterate(state, most, trace or [], has_stepped=bool(trace))
     for attempt in retry.in_better_basis, retry.from_nearby:
         if retry.may_help(result):
             result = yield from attempt(result, again)
@@ -83,16 +89,21 @@ def optimize(
 
 
 def _iterate(
-    state: FitState, max_iterations: int, trace: Trace, hopeless: float = -np.inf
+    state: FitState,
+    max_iterations: int,
+    trace: Trace,
+    hopeless: float = -np.inf,
+    has_stepped: bool = False,
 ) -> Optimization:
     """Below a `hopeless` log-likelihood it ends, where it would otherwise take more particles."""
     gain, next_check = np.nan, 0
     try:
-        while len(trace) < max_iterations:
-            most = np.int32(min(max_iterations - len(trace), 2**30))
-            state, count, (values, models) = yield run_steps, (state, most)
-            trace += zip(map(float, values[:count]), models[:count], strict=True)
-            outcome = Outcome(int(state._outcome))
+        while has_stepped or len(trace) < max_iterations:
+            if not has_stepped:
+                most = np.int32(min(max_iterations - len(trace), 2**30))
+                state, count, (values, models) = yield run_steps, (state, most)
+                trace += zip(map(float, values[:count]), models[:count], strict=True)
+            outcome, has_stepped = Outcome(int(state._outcome)), False
             if stronger := _with_more_particles(state, outcome):
                 if state.log_likelihood < hopeless:
                     return _as_measured(state, status.UNVERIFIED, trace)

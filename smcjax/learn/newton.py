@@ -137,6 +137,7 @@ class Newton(Optimizer):
     tolerance: float | None = None
 
     max_iterations: ClassVar[int] = 1000
+    takes_batches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
@@ -183,11 +184,12 @@ class Newton(Optimizer):
         unsure = _RESOLUTION_IN_NOISE + check.inner.remaining_gain if is_random else RESOLUTION
         resolution = xp.maximum(unsure, 2 * rounding)
         score_error = estimate.score - run.score
-        found, probe = search_either(
+        found, probed = search_either(
             now.trial,
             decision.probes,
             lambda: Probe.of(Rays.of(check, resolution, score_error), model),
             lambda: _line_search(model, check, decision, memory.setbacks, rounding, score_error),
+            Probed.blank(len(run.score)),
         )
         decision = decision.after(found)
 
@@ -203,7 +205,6 @@ class Newton(Optimizer):
         failure = where(is_finite, Outcome.STALLED, Outcome.FAILED)
         outcome = xp.asarray(where(gives_up, failure, decision.outcome))
         ends = is_finite & (outcome != Outcome.RUNNING)
-        blank = Probed.blank(len(run.score))
         new = memory._replace(
             runs=runs,
             count=xp.where(moves | ~is_finite, 0, estimate.count),
@@ -214,7 +215,7 @@ class Newton(Optimizer):
             setbacks=xp.maximum(setbacks, 0),
             best=where(moves, xp.maximum(value, memory.best), memory.best),
             idle=xp.where(moves & decision.probes, 0, idle),
-            probed=blank if probe is None else where(decision.probes, probe.result, blank),
+            probed=probed,
         )
         model = where(is_finite, where(moves, found.result, model), memory.previous[0])
         return model, new, Report(log_likelihood, outcome)

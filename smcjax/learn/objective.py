@@ -8,13 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from smcjax.core.control import cond
 from smcjax.core.leaves import is_valid
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.past import given_past
-from smcjax.core.program import program
+from smcjax.core.program import is_abstract, is_on_batch, program
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series, over_series
 from smcjax.core.tracing import by_shape
@@ -56,7 +58,7 @@ class Objective(Record):
 
     def each(self, member: str, model: Model, key: Array | None) -> PyTree:
         """The method's `member(model, series, key)`, stacked if the series are."""
-        if self.series.is_stack:
+        if self.series.is_stack or is_on_batch(self):
             return self.compiled(member, model, key)
         return self._member(member)(model, self.series, key)
 
@@ -70,13 +72,23 @@ class Objective(Record):
 
     def each_with(self, member: str, model: Model, *rows: PyTree) -> PyTree:
         """The method's `member(model, series, *rows)`, with `rows` stacked as the series are."""
-        if self.series.is_stack:
-            return self._over_stack(member, model, *rows)
+        if self.series.is_stack or is_on_batch(self):
+            return self._compiled_with(member, model, *rows)
         return self._member(member)(model, self.series, *rows)
 
+    def hopefully(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """`function(self, *args)`. A batch compiles rare branches only once a series needs them."""
+        lean = is_on_batch(self) and self.method.without_fallback()
+        if not lean:
+            return function(self, *args)
+        found = function(self.replace(method=lean), *args)
+        failed = not is_abstract(found) and sum(np.isnan(a).any() for a in jax.tree.leaves(found))
+        return cond(failed, lambda: function(self, *args), lambda: found)
+
     @program
-    def _over_stack(self, member: str, model: Model, *rows: PyTree) -> PyTree:
-        return jax.vmap(functools.partial(self._member(member), model))(self.series, *rows)
+    def _compiled_with(self, member: str, model: Model, *rows: PyTree) -> PyTree:
+        function = functools.partial(self._member(member), model)
+        return (jax.vmap(function) if self.series.is_stack else function)(self.series, *rows)
 
     def _member(self, name: str) -> Callable[..., PyTree]:
         return given_past(getattr(self.method, name))
@@ -125,6 +137,8 @@ class Optimizer:
     """
 
     max_iterations: ClassVar[int] = 5000
+    takes_batches: ClassVar[bool] = False
+    """Whether its control also takes `Batched` arrays, so that a CPU's batch need not compile it."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -147,6 +161,14 @@ class Optimizer:
     def carried_over(self, old: Any, fresh: PyTree) -> PyTree:
         """The memory with which to go on after a stop, or with more particles."""
         return fresh
+
+    def is_starting(self, memory: Any) -> AnyArray:
+        """Whether it is in a first stage, whose steps a batch takes apart from the others."""
+        return np.False_
+
+    def in_stage(self, memory: Any, is_starting: bool) -> PyTree:
+        """The memory with that flag as a plain value, so that only one branch is traced."""
+        return memory
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
         """Call the programs that `step` usually does. It is given shapes, for compiling ahead."""

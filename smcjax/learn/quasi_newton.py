@@ -129,6 +129,12 @@ class BFGSThenNewton(Optimizer):
     def probed(self, memory: Memory) -> Any:
         return memory.newton.probed
 
+    def is_starting(self, memory: Memory) -> AnyArray:
+        return memory.climb.goes_on
+
+    def in_stage(self, memory: Memory, is_starting: bool) -> Memory:
+        return memory._replace(climb=memory.climb._replace(goes_on=np.bool_(is_starting)))
+
     def init(self, objective: Objective, model: Model) -> Memory:
         climb = Climb.start(objective.num_coordinates(model))
         return Memory(climb, newton.Newton().init(objective, model))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcjax.core.control import namespace, on_host
 from smcjax.core.model import Model
 from smcjax.core.transform import count_free, entries, with_entries
+from smcjax.core.types import AnyArray
 from smcjax.learn.status import Status, Verdict, constant_channels, too_few, without_signal
 from smcjax.learn.task import OptimizationResult
 
@@ -46,13 +48,13 @@ class Row(NamedTuple):
     def of(result: OptimizationResult) -> "Row":
         """With the final status, after the engine's own reliability check."""
         model, estimate, verdict = result.model, result.covariance, result.verdict
-        objective, estimates = result.state._objective, np.asarray(entries(model))
+        objective, estimates = result.state._objective, on_host(entries(model))
         series, method, held = objective.series, objective.method, objective.held
-        is_measured = math.isfinite(result.log_likelihood)
+        is_measured = np.isfinite(result.log_likelihood)
         is_measured &= verdict.status is not Status.INTERRUPTED
         if is_measured and (doubt := method.doubt(model, series)):
             verdict = Verdict(Status.UNRELIABLE, doubt)
-        models = np.reshape([a for _, a in result.trace], (-1, len(estimates)))
+        models = namespace(estimates).array([a for _, a in result.trace]).reshape(-1, len(estimates))
         size = count_free(with_entries(model, models[0], keep=True) if len(models) else model, held)
         if verdict.converged and objective.log_prior is None:
             verdict = too_few(series.num_beyond(model._num_given()), size) or verdict
@@ -65,7 +67,7 @@ class Row(NamedTuple):
             known = ~estimate.withheld
             covariance = np.where(known & known[:, None], estimate.covariance, covariance)
             variance = np.where(known, estimate.monte_carlo_variance, variance)
-        error = math.nan if estimate is None else float(estimate.log_likelihood_error)
+        error = math.nan if estimate is None else _number(estimate.log_likelihood_error)
         return Row(
             verdict,
             estimates,
@@ -75,8 +77,12 @@ class Row(NamedTuple):
             parameter_history=models.astype(estimates.dtype),
             log_likelihood=result.log_likelihood,
             log_likelihood_error=error if method.is_random else 0.0,
-            log_prior=float(objective.prior(model)),
+            log_prior=_number(objective.prior(model)),
             num_parameters=size,
             num_particles=getattr(method, "size", 0),
-            variant=round(float(estimate.variant)) if estimate else 0,
+            variant=np.rint(estimate.variant).astype(int).item() if estimate else 0,
         )
+
+
+def _number(value: AnyArray) -> float:
+    return on_host(value, float).item()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from smcjax.core.control import namespace, where, while_loop
+from smcjax.core.control import cond, namespace, where, while_loop
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.curvature import CurvatureCheck
 
@@ -75,19 +75,23 @@ def search(trial: Trial, first: AnySearch) -> AnySearch:
 
 
 def search_either(
-    trial: Trial, condition: Any, one: Callable[[], AnySearch], other: Callable[[], Search]
-) -> tuple[Best, AnySearch | None]:
-    """The best trial of the search that the condition picks, and the first search at its end.
+    trial: Trial, condition: Any, one: Callable[[], Any], other: Callable[[], Search], blank: PyTree
+) -> tuple[Best, PyTree]:
+    """The best trial of the search that the condition picks, and the first's `result` or `blank`.
 
     If the condition is traced, the two share one loop, so that the trial compiles once.
     """
+
+    def by_first() -> tuple[Best, PyTree]:
+        first = search(trial, one())
+        return first.best, first.result
+
     if is_concrete(condition):
-        first = search(trial, one()) if condition else None
-        return (search(trial, other()) if first is None else first).best, first
+        return cond(condition, by_first, lambda: (search(trial, other()).best, blank))
     pair: Any = one(), other()
     bare = (a._replace(best=a.best._replace(result=None)) for a in pair)
     both = search(trial, _Either(condition, pair[0].best.result, *bare))
-    return both.best, both.first
+    return both.best, where(condition, both.first.result, blank)
 
 
 class _Either(NamedTuple):

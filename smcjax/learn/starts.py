@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Container, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax.core.batched import Batched, is_batched
 from smcjax.core.checks import check_model
 from smcjax.core.control import on_host
 from smcjax.core.leaves import check_values, named_leaves, with_leaves, with_named
@@ -31,6 +32,9 @@ def as_list(model: Any) -> list[Any]:
 class SelfStarting(Model):
     """A ready-made model, whose starts pool the series of a panel and allow for what is held."""
 
+    _ignores_padding: ClassVar[bool] = False
+    """Whether gaps at the end change no start, so that a batch finds those of all lengths at once."""
+
     def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
         """The models that `fit` starts from, at the level and scale of the observed steps."""
         return self._pooled_starts(y[None], take(inputs, None), held=())
@@ -38,7 +42,7 @@ class SelfStarting(Model):
     def _pooled_starts(self, y: np.ndarray, inputs: PyTree, held: Container[str]) -> list[Self]:
         if np.isnan(y).all():
             return [self]
-        starts = self._starting_values(np.asarray(y, float), inputs, held)
+        starts = self._starting_values(on_host(y, float), inputs, held)
         return [with_named(on_host(self), values) for values in starts]
 
     def _starting_values(
@@ -55,16 +59,18 @@ def starting_points(model: Any, series: Series, held: FixedMask) -> list[Model]:
     """
     if not hasattr(model, "starting_points"):
         return [model]
-    y, inputs, lengths = jax.tree.map(np.asarray, series[:3])
+    y, inputs, lengths = on_host(series[:3])
     if not series.is_stack:
-        y, inputs = take((y, inputs), None)
-        lengths = np.array([series.num_steps if lengths is None else lengths])
+        y, inputs, lengths = take((y, inputs, lengths), None)
+        lengths = np.array([series.num_steps]) if lengths is None else lengths
     if type(model).starting_points is SelfStarting.starting_points:
+        end = None if model._ignores_padding and is_batched(y) else lengths.max()
         whole = held.keys() - held.free_names
-        models = model._pooled_starts(*take((y, inputs), np.s_[:, : lengths.max()]), whole)
+        models = model._pooled_starts(*take((y, inputs), np.s_[:, :end]), whole)
     elif without_signal(series):
         return [model]
     else:
+        model, y, inputs = jax.tree.map(_plain, (model, y, inputs))
         counts = sum(np.isfinite(a).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(y))
         fullest = np.argmax(counts)
         models = model.starting_points(*take((y, inputs), np.s_[fullest, : lengths[fullest]]))
@@ -87,11 +93,16 @@ def _checked(model: Any) -> Model:
     """As `check_model`, but leaves that are NumPy arrays of the right type stay on the host."""
     working, leaves = jnp.result_type(float), jax.tree.leaves(model)
     if isinstance(model, Model) and all(
-        type(a) is np.ndarray and a.dtype == working for a in leaves
+        type(a) in (np.ndarray, Batched) and a.dtype == working for a in leaves
     ):
         check_values(model)
         return model
     return check_model(model)
+
+
+def _plain(array: Any) -> Any:
+    """A user's code gets plain arrays, and so one series of a batch at a time."""
+    return np.asarray(array) if isinstance(array, Batched) else array
 
 
 def _merit(result: OptimizationResult) -> tuple[bool, float]:

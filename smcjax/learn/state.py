@@ -4,7 +4,6 @@ Those two compile `start` and `step`. The host calls the same two as they are, a
 programs inside them are compiled.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.control import namespace, on_host, where
+from smcjax.core.control import cond, namespace, on_host, where, while_loop
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.platform import is_accelerator
 from smcjax.core.posterior import Source
 from smcjax.core.program import compile_ahead, program
 from smcjax.core.record import Record
 from smcjax.core.transform import Fixed, FixedMask, entries, resolve_fixed
-from smcjax.core.types import AnyArray, PyTree, select
+from smcjax.core.types import AnyArray, PyTree, is_concrete, select
 from smcjax.inference import prepare
 from smcjax.learn.default import check_optimizer, choose_optimizer
 from smcjax.learn.objective import Objective, Optimizer, Outcome
 
 _MOST_STEPS, _MOST_NOISY_STEPS = 32, 16
+_CHANGING = "model", "log_likelihood", "iteration", "_outcome", "_measured", "_memory"
 
 
 class FitState(Record):
@@ -139,31 +140,47 @@ def fit_step(state: FitState) -> FitState:
     return state.replace(**select(state.done, {name: getattr(state, name) for name in new}, new))
 
 
-@program
 def run_steps(state: FitState, most: Array) -> tuple[FitState, Array, tuple[Array, Array]]:
-    """A few steps, and at most `most`, until the host is needed.
+    """For a batch: a few steps of one stage, and at most `most`, until the loop is needed.
+
+    A CPU runs the control on whole arrays, which compiles nothing. An accelerator would wait for it.
 
     Returns:
         The state, the number of steps, and in that many rows each log-likelihood and the
         `entries` of its model.
     """
+    steps = program(steps_of_stage)
+    if state._optimizer.takes_batches and not is_accelerator():
+        compile_steps(state)
+        steps = steps_of_stage
+    is_starting = state._optimizer.is_starting(state._memory)
+    return cond(is_starting, lambda: steps(state, most, True), lambda: steps(state, most, False))
+
+
+def steps_of_stage(state: FitState, most: Array, is_starting: bool) -> PyTree:
+    optimizer, xp = state._optimizer, namespace(state)
     longest = _MOST_NOISY_STEPS if state._objective.method.is_random else _MOST_STEPS
 
     def goes_on(carry: PyTree) -> Array:
-        state, count, _ = carry
-        is_short = (count > 0) & (state._shortage > 1)
-        return (count < jnp.minimum(most, longest)) & ~state.done & ~is_short
+        fields, count, _ = carry
+        now = state.replace(**fields)
+        is_short = (count > 0) & (now._shortage > 1)
+        is_same = optimizer.is_starting(now._memory) == is_starting
+        return (count < xp.minimum(most, longest)) & ~now.done & ~is_short & is_same
 
     def advance(carry: PyTree) -> PyTree:
-        state, count, rows = carry
-        state = state.replace(**_strongly_typed(_changes(state)))
-        row = state.log_likelihood, entries(state._measured)
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=count, axis=0)
-        return state, count + 1, jax.tree.map(write, rows, row)
+        fields, count, (values, models) = carry
+        memory = optimizer.in_stage(fields["_memory"], is_starting)
+        fields = _changes(state.replace(**fields | {"_memory": memory}))
+        is_new = np.arange(longest) == count
+        values = xp.where(is_new, fields["log_likelihood"], values)
+        models = xp.where(is_new[:, None], entries(fields["_measured"]), models)
+        return _strongly_typed((fields, count + 1, (values, models)))
 
-    row = state.log_likelihood, entries(state._measured)
-    rows = jax.tree.map(lambda a: jnp.zeros((longest, *a.shape), a.dtype), row)
-    return jax.lax.while_loop(goes_on, advance, (state, jnp.zeros((), int), rows))
+    fields, point = {name: getattr(state, name) for name in _CHANGING}, entries(state.model)
+    first = fields, np.int32(0), (np.zeros(longest), np.zeros((longest, len(point)), point.dtype))
+    fields, count, rows = while_loop(goes_on, advance, _strongly_typed(first))
+    return state.replace(**fields), count, rows
 
 
 def _changes(state: FitState) -> dict[str, PyTree]:
@@ -201,9 +218,11 @@ def _call_programs(optimizer: Optimizer, objective: Objective, model: Model, *ke
 @program
 def _compiled_start(*arguments: Any) -> FitState:
     state = start(*arguments)
-    return state.replace(_memory=_strongly_typed(state._memory))
+    return state.replace(_memory=_strongly_typed(state)._memory)
 
 
 def _strongly_typed(tree: PyTree) -> PyTree:
     """A weak type that came or went between steps would compile the step again."""
+    if is_concrete(tree):
+        return tree
     return jax.tree.map(lambda a: jnp.asarray(a).astype(jnp.result_type(a)), tree)

@@ -6,6 +6,7 @@ import enum
 import jax
 import numpy as np
 
+from smcjax.core.control import on_host
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import signature
@@ -169,8 +170,8 @@ def constant_channels(model: Model, series: Series) -> list[int]:
 
 def _variation(series: Series) -> tuple[np.ndarray, np.ndarray]:
     leading = 1 + series.is_stack
-    leaves = [np.asarray(a) for a in jax.tree.leaves(series.y)]
-    y = np.hstack([a.reshape(np.prod(a.shape[:leading]), -1) for a in leaves])
+    leaves = on_host(jax.tree.leaves(series.y))
+    y = np.concatenate([a.reshape(np.prod(a.shape[:leading]), -1) for a in leaves], axis=1)
     return np.fmax.reduce(y) > np.fmin.reduce(y), np.sum(~np.isnan(y), axis=0)
 
 

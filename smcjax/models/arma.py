@@ -23,7 +23,7 @@ from smcjax.gaussian.stability import stationary
 from smcjax.gaussian.system import Affine
 from smcjax.learn.starts import SelfStarting
 from smcjax.models.moments import Correlogram, least_squares
-from smcjax.models.polynomials import Invertible, Stationary, to_partial
+from smcjax.models.polynomials import Invertible, Stationary, spectral_radius, to_partial
 from smcjax.models.regressors import regression
 
 _Estimate = tuple[np.ndarray, np.ndarray, float]  # ar, ma and noise_var
@@ -35,6 +35,8 @@ class AR(SelfStarting):
     mean: Parameter = 0.0
     ar: Parameter = param([0.0], Stationary())
     noise_var: Parameter = param(1.0, covariance)
+
+    _ignores_padding = True
 
     def initial(self, u: PyTree) -> dist.MultivariateNormal:
         move = self._move(u)
@@ -146,8 +148,8 @@ def _hannan_rissanen(z: np.ndarray, is_whole: np.ndarray, p: int, q: int) -> _Es
     """A long autoregression estimates the noise, and z is then regressed on its lags and those."""
 
     def regress(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        design = columns[rows]
-        weights = np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
+        design = np.where(rows[..., None], columns, 0).reshape(z.size, -1)
+        weights = np.linalg.lstsq(design.T @ design, np.where(rows, z, 0).ravel() @ design)[0]
         return weights, z - columns @ weights
 
     seen, noise = ~np.isnan(z), z
@@ -155,21 +157,21 @@ def _hannan_rissanen(z: np.ndarray, is_whole: np.ndarray, p: int, q: int) -> _Es
         count = seen.sum()
         long = min(max(2 * (p + q), int(np.log(count) ** 1.5)), count // 3)
         noise = regress(_lagged(_with_predictions(z), long), seen)[1]
-    weights, residual = regress(np.dstack([_lagged(z, p), _lagged(noise, q)]), is_whole)
-    variance = np.mean(residual[is_whole] ** 2) or np.nanmean(z**2)
+    weights, residual = regress(np.concatenate([_lagged(z, p), _lagged(noise, q)], 2), is_whole)
+    variance = np.where(is_whole, residual**2, 0).sum() / is_whole.sum() or np.nanmean(z**2)
     return _shrunk(weights[:p]), -_shrunk(-weights[p:]), variance
 
 
 def _lagged(values: np.ndarray, count: int, before: Any = 0.0) -> np.ndarray:
     """`(S, T, count)` the values before each step, newest first."""
-    padded = np.hstack([np.full((len(values), count), before), values])
+    padded = np.concatenate([np.full((len(values), count), before), values], axis=1)
     return np.lib.stride_tricks.sliding_window_view(padded, count, axis=1)[:, :-1, ::-1]
 
 
 def _with_predictions(z: np.ndarray) -> np.ndarray:
     """At each gap, what an AR(1) predicts from the last observation."""
     t, seen = np.arange(z.shape[1]), ~np.isnan(z)
-    if seen.all():
+    if np.all(seen[:, :-1] >= seen[:, 1:]):  # only at the end
         return z
     last = np.maximum.accumulate(seen * t, axis=1)
     known = np.nan_to_num(np.take_along_axis(z, last, axis=1))
@@ -178,5 +180,5 @@ def _with_predictions(z: np.ndarray) -> np.ndarray:
 
 def _shrunk(coefficients: np.ndarray) -> np.ndarray:
     """The same polynomial, with its inverse roots scaled to lie well inside the unit circle."""
-    radius = np.max(np.abs(np.roots([1, *-coefficients])), initial=0)
-    return coefficients * min(0.97 / max(radius, 0.5), 1) ** np.arange(1, len(coefficients) + 1)
+    radius = spectral_radius(coefficients[:, None, None]) if len(coefficients) else 0
+    return coefficients * (0.97 / np.maximum(radius, 0.97)) ** np.arange(1, len(coefficients) + 1)

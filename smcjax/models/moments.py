@@ -17,19 +17,19 @@ def least_squares(
 
     The columns are centred and scaled, so that one such as 1.7e9 + t is not lost to rounding.
     """
-    seen = ~np.isnan(y)
-    columns = np.zeros((*y.shape, 0)) if inputs is None else inputs.reshape(*y.shape, -1)
-    table = np.column_stack([y[seen] - (intercept or 0), columns[seen]]).astype(float)
+    seen = ~np.isnan(y).reshape(-1, 1)
+    columns = np.zeros((y.size, 0)) if inputs is None else inputs.reshape(y.size, -1)
+    table = np.concatenate([y.reshape(-1, 1) - (intercept or 0), columns], axis=1).astype(float)
     centre = np.zeros(table.shape[1])
     if intercept is None:
-        centre = table[0] + np.mean(table - table[0], axis=0)  # exact for a constant
-    target, design = (table - centre)[:, 0], (table - centre)[:, 1:]
-    weights = np.zeros(design.shape[1])
+        first = table[seen.argmax()]  # so that it is exact for a constant
+        centre = first + np.where(seen, table - first, 0).sum(axis=0) / seen.sum()
+    centred = np.where(seen, table - centre, 0)
+    target, design, weights = centred[:, 0], centred[:, 1:], centre[:0]
     if design.size:
         norm = np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1)
         weights = np.linalg.lstsq(design / norm, target)[0] / norm
-    residuals = np.full(y.shape, np.nan)
-    residuals[seen] = target - design @ weights
+    residuals = np.where(seen[:, 0], target - design @ weights, np.nan).reshape(y.shape)
     return (intercept or 0) + centre[0] - centre[1:] @ weights, weights, residuals
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.constraints import Constraint, Coordinates, interval
+from smcjax.core.control import on_host
 from smcjax.core.linalg import solve_lower
 from smcjax.core.types import is_concrete
 
@@ -100,7 +101,7 @@ class Invertible(Stationary):
         return value.ndim == 1 and xp.all(xp.isfinite(value))
 
     def check_free(self, name: str, value: Array, held: np.ndarray) -> None:
-        if is_concrete(value) and not is_stable(-np.asarray(value), np):
+        if is_concrete(value) and not is_stable(-on_host(value), np):
             raise ValueError(
                 f"{name} is not invertible, so it cannot be fitted from there. Start it at zeros."
             )

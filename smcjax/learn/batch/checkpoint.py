@@ -19,7 +19,7 @@ from smcjax.core.series import Series
 from smcjax.core.types import PyTree, take
 from smcjax.discrete.hmm import HMM
 from smcjax.inference import total_log_likelihood_of
-from smcjax.learn.batch.columns import from_columns, to_columns
+from smcjax.learn.batch.columns import Columns, as_plain, from_plain, joined, row_at
 from smcjax.learn.batch.hosts import Hosts
 from smcjax.learn.batch.problem import Problem
 from smcjax.learn.row import Row
@@ -41,7 +41,7 @@ class Checkpoint:
         self._probe: dict[str, Any] | None = None
         self._due = 0.0
 
-    def read(self) -> tuple[list[Row], dict[str, Any]]:
+    def read(self) -> tuple[Columns, dict[str, Any]]:
         """The rows so far, and what a joint fit kept beside them."""
         message: dict[str, Any] = {"identity": json.dumps(self._identity)}
         if self._path is not None and self._hosts.rank == 0:
@@ -62,10 +62,10 @@ class Checkpoint:
                     f"the whole panel, to fit_batch in each."
                 )
         joint = {a.removeprefix(_JOINT): first[a] for a in first if a.startswith(_JOINT)}
-        return from_columns(Row, first), joint
+        return from_plain(first, Row), joint
 
     def write(
-        self, rows: Iterable[Row], joint: Mapping[str, Any] | None = None, at_once: bool = False
+        self, blocks: Iterable[Columns], joint: Mapping[str, Any] | None = None, at_once: bool = False
     ) -> None:
         """Replace the file, unless that was done only a moment ago."""
         if (
@@ -74,14 +74,14 @@ class Checkpoint:
             or not (at_once or time.monotonic() > self._due)
         ):
             return
-        rows = list(rows)
+        rows = joined(blocks)
         if not rows:
             return
         if (self._probe is None or self._problem.shared) and (probed := self._fullest(rows)):
             self._probe = {"position": probed.position, "value": repr(self._probe_of(probed))}
         began = time.monotonic()
         header = {"format": _FORMAT, "version": _VERSION, "identity": self._identity}
-        arrays = to_columns(rows) | {_JOINT + name: a for name, a in (joint or {}).items()}
+        arrays = as_plain(rows) | {_JOINT + name: a for name, a in (joint or {}).items()}
         write_archive(
             self._path, header | {"probe": self._probe, "start_rule": _START_RULE}, arrays
         )
@@ -102,8 +102,8 @@ class Checkpoint:
             written |= {"starts": self._identity["starts"]}
         difference = _difference(written, self._identity)
         if not difference and (probe := header.get("probe")):
-            rows = {row.position: row for row in from_columns(Row, columns)}
-            then, now = float(probe["value"]), self._probe_of(rows[probe["position"]])
+            index = np.flatnonzero(columns["position"] == probe["position"])[0]
+            then, now = float(probe["value"]), self._probe_of(row_at(from_plain(columns, Row), index))
             if not np.isclose(then, now, _SAME_PROBE, _SAME_PROBE, equal_nan=True):
                 difference = "the code of the model or of log_prior"
         if difference:
@@ -113,11 +113,11 @@ class Checkpoint:
             )
         return columns
 
-    def _fullest(self, rows: list[Row]) -> Row | None:
+    def _fullest(self, rows: Columns) -> Row | None:
         """The row with a likelihood that has the most observations, if any has some."""
-        usable = [row for row in rows if np.isfinite(row.log_likelihood)]
-        counts = [self._problem.data.own(row.position).num_observations for row in usable]
-        return usable[np.argmax(counts)] if any(counts) else None
+        counts = self._problem.data.num_beyond(0)[rows["position"]]
+        counts *= np.isfinite(rows["log_likelihood"])
+        return row_at(rows, int(counts.argmax())) if counts.any() else None
 
     def _probe_of(self, row: Row) -> float:
         """The objective on a series' first observations, which stands for the model's code."""

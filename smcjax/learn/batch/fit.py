@@ -1,27 +1,31 @@
 """A fit for each series of a panel, in one call."""
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
+from smcjax.core import batched
 from smcjax.core.checks import check_count, check_key
 from smcjax.core.files import FilePath
 from smcjax.core.labels import labels_of
 from smcjax.core.method import Method
 from smcjax.core.series import Panel, as_series
-from smcjax.core.transform import Fixed, resolve_fixed
+from smcjax.core.transform import Fixed
 from smcjax.core.types import is_concrete
 from smcjax.inference import choose_method
-from smcjax.learn.batch import joint
+from smcjax.learn.batch import columns, group, joint
 from smcjax.learn.batch.checkpoint import Checkpoint
+from smcjax.learn.batch.columns import Columns
 from smcjax.learn.batch.data import Data
 from smcjax.learn.batch.hosts import Hosts
 from smcjax.learn.batch.problem import Problem
-from smcjax.learn.batch.program import Placement
 from smcjax.learn.batch.result import Fits
-from smcjax.learn.batch.starts import starts_of_each
+from smcjax.learn.batch.starts import held_in_all, starts_of_each
 from smcjax.learn.batch.sweep import Sweeper
 from smcjax.learn.row import Row
 from smcjax.learn.status import Status, Verdict
@@ -55,7 +59,7 @@ def fit_batch(
             own, a dict from names or positions to either, or a function that returns either from
             one series' `y` (and its `inputs`, if the panel has any).
         shared: names of parameters that have one value for all series, in a joint fit.
-        chunk_size: the series that a device holds at once. The default fits its memory.
+        chunk_size: the series that a core or a device fits at once. The default fits its memory.
         devices: by default all of `jax.devices()`, in every process that JAX has joined.
         checkpoint: a file in which finished work is kept. The same call resumes from it.
     """
@@ -72,35 +76,31 @@ def fit_batch(
     max_iterations, chunk_size = (n if n is None else check_count(a, n) for a, n in counts.items())
     hosts, data = Hosts.of(devices), Data(as_series(panel, None))
     starts = starts_of_each(model, data, panel.names)
-    models = list(
-        {id(a): a for own in starts if not isinstance(own, Verdict) for a in own}.values()
-    )
-    data, method = data.matched(models[0]), choose_method(models[0], method)
+    first = next(own[0] for own in starts if not isinstance(own, Verdict))
+    fixed = fixed if isinstance(fixed, str | Mapping) else tuple(fixed)
+    held = held_in_all(starts, fixed)
+    data, method = data.matched(first), choose_method(first, method)
     reason = f"{type(method).__name__} draws random numbers"
     key = check_key(key, reason) if method.is_random else None
-    fixed = fixed if isinstance(fixed, str | Mapping) else tuple(fixed)
-    held, *_ = (resolve_fixed(one, fixed) for one in models)  # which checks every start
-    common = joint.shared_leaves(models[0], shared, held)
+    common = joint.shared_leaves(first, shared, held)
     problem = Problem(
         data, starts, key, method, optimizer, held.also(common), common, log_prior, max_iterations
     )
     _check_some_can_start(problem)
 
-    placement = Placement.of(
-        hosts.local, len(hosts.share(data.order)), chunk_size, method.is_random
-    )
-    sweeper, file = Sweeper(hosts, placement, progress), Checkpoint(checkpoint, problem, hosts)
-    rows: dict[int, Row] = {}
+    sweeper, file = Sweeper(problem, hosts, chunk_size, progress), Checkpoint(checkpoint, problem, hosts)
+    blocks: list[Columns] = []
     try:
         if common:
-            rows.update(enumerate(joint.fit(problem, held, sweeper, file)))
+            blocks.append(columns.to_columns(joint.fit(problem, held, sweeper, file)))
         else:
-            _fit_each(problem, sweeper, file, rows)
+            _fit_each(problem, sweeper, file, blocks)
     except KeyboardInterrupt:
-        if not (rows and hosts.is_alone):
+        if not (any(map(columns.count, blocks)) and hosts.is_alone):
             raise
-    ordered = [rows.get(i) or Row.blank(i, models[0], _INTERRUPTED) for i in range(len(data))]
-    return _warned(Fits._of(problem, ordered, panel.names, labels_of(panel)))
+        with batched.batch(len(left := _left(problem, blocks))):
+            blocks.append(columns.of_batch(Row.blank(0, first, _INTERRUPTED)) | {"position": left})
+    return _warned(Fits._of(problem, columns.pooled(blocks), panel.names, labels_of(panel)))
 
 
 def _check_some_can_start(problem: Problem) -> None:
@@ -117,18 +117,24 @@ def _check_some_can_start(problem: Problem) -> None:
     raise errors[0]
 
 
-def _fit_each(problem: Problem, sweeper: Sweeper, file: Checkpoint, rows: dict[int, Row]) -> None:
-    """Fill `rows`, so that the caller has them even after Ctrl-C."""
-    rows.update((row.position, row) for row in file.read()[0])
-    left, num_read = [i for i in problem.data.order if i not in rows], len(rows)
+def _fit_each(problem: Problem, sweeper: Sweeper, file: Checkpoint, blocks: list[Columns]) -> None:
+    """Fill `blocks`, so that the caller has them even after Ctrl-C."""
+    blocks.append(file.read()[0])
+    work, left = functools.partial(group.fit, problem), _left(problem, blocks).tolist()
+    sweep = sweeper.sweep(work, Row, left, "fit_batch", columns.count(blocks[0]))
     try:
-        for finished in sweeper.sweep(problem.fit, Row, left, "fit_batch", num_read):
-            rows.update((row.position, row) for row in finished)
-            if len(rows) > num_read:
-                file.write(rows.values())
+        with contextlib.closing(sweep):
+            for block in filter(columns.count, sweep):
+                blocks.append(block)
+                file.write(blocks)
     finally:
-        if len(rows) > num_read:
-            file.write(rows.values(), at_once=True)
+        if len(blocks) > 1:
+            file.write(blocks, at_once=True)
+
+
+def _left(problem: Problem, blocks: list[Columns]) -> np.ndarray:
+    done = np.concatenate([block.get("position", []) for block in blocks])
+    return np.setdiff1d(problem.data.order, done, assume_unique=True)
 
 
 def _warned(fits: Fits) -> Fits:

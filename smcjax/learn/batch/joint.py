@@ -22,6 +22,7 @@ from smcjax.core.transform import FixedMask, entries
 from smcjax.core.types import epsilon
 from smcjax.learn.batch import schur
 from smcjax.learn.batch.checkpoint import Checkpoint
+from smcjax.learn.batch.columns import from_columns, to_columns
 from smcjax.learn.batch.problem import Problem
 from smcjax.learn.batch.sweep import Sweeper
 from smcjax.learn.covariance import CovarianceEstimate
@@ -65,8 +66,8 @@ def shared_leaves(model: Model, shared: str | Iterable[str], held: FixedMask) ->
 def fit(problem: Problem, held: FixedMask, sweeper: Sweeper, file: Checkpoint) -> list[Row]:
     """`held` is what the user has fixed, without what is shared."""
     joint = _Joint(problem, held, sweeper)
-    rows, kept = file.read()
-    if rows:
+    written, kept = file.read()
+    if rows := sorted(from_columns(Row, written), key=lambda row: row.position):
         steps, is_thorough, has_rivals = (int(a) for a in kept["progress"])
         past = CurvatureHistory(*(kept[name] for name in CurvatureHistory._fields))
     else:
@@ -75,7 +76,7 @@ def fit(problem: Problem, held: FixedMask, sweeper: Sweeper, file: Checkpoint) -
         past = CurvatureHistory.empty(np.zeros(joint.size))
     while True:
         kept = {"progress": np.array([steps, is_thorough, has_rivals], int), **past._asdict()}
-        file.write(rows, kept, at_once=True)
+        file.write([to_columns(rows)], kept, at_once=True)
         rows, parts = joint.measure(rows)
         if not parts:
             return [joint.left_out(row) for row in rows]

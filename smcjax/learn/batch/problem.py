@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.chunks import HostKey
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.posterior import Source
@@ -17,14 +18,13 @@ from smcjax.core.transform import FixedMask, with_entries
 from smcjax.core.types import take
 from smcjax.learn import loop
 from smcjax.learn.batch.data import Data
-from smcjax.learn.batch.program import HostKey
 from smcjax.learn.batch.starts import Starts, refusal
 from smcjax.learn.objective import Objective, Optimizer
 from smcjax.learn.row import Row
 from smcjax.learn.starts import best_of, starting_points
 from smcjax.learn.state import planned, start
 from smcjax.learn.status import Status, Verdict, is_constant_count
-from smcjax.learn.task import Task
+from smcjax.learn.task import Optimization, Task
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,15 +45,21 @@ class Problem:
     def example(self) -> Model:
         return next(own[0] for own in self.starts if not isinstance(own, Verdict))
 
-    def key_of(self, position: int) -> Any:
+    def key_of(self, position: Any) -> Any:
         return None if self.key is None else take(self._keys, position)
 
+    def start_at(self, position: int, number: int) -> Model:
+        own = self.starts[position]
+        return self.example if isinstance(own, Verdict) else own[number]
+
     def start_of(self, row: Row) -> Model:
-        own = self.starts[row.position]
-        return self.example if isinstance(own, Verdict) else own[row.start]
+        return self.start_at(row.position, row.start)
 
     def model_of(self, row: Row) -> Model:
         return with_entries(self.start_of(row), row.estimates, keep=True)
+
+    def objective(self, series: Series, method: Method) -> Objective:
+        return Objective(series=series, method=method, held=self.held, log_prior=self.log_prior)
 
     def objective_of(self, row: Row, series: Series, held: FixedMask) -> Objective:
         """The objective with which a row's fit ended."""
@@ -61,7 +67,7 @@ class Problem:
         method = self.method.adapted(start, series)
         method = method.for_fitting(start, series).for_tracing(start, series)
         method = _with_particles(method, series, row.num_particles)
-        return Objective(series=series, method=method, held=held, log_prior=self.log_prior)
+        return self.objective(series, method).replace(held=held)
 
     def plan(self, model: Model, series: Series) -> tuple[Optimizer, Objective]:
         """As in `fit`. Raises a `ValueError` where that would."""
@@ -96,12 +102,18 @@ class Problem:
             return Row.blank(position, self.example, refusal(error))
         # A count that is always 0 says little of its own dynamics, but much of a shared rate.
         is_evidence = bool(self.shared) and is_constant_count(own[0], series)
-        results = []
-        for _, model, optimizer, objective in runs:
+
+        def from_start(model: Model, optimizer: Optimizer, objective: Objective) -> Optimization:
             state = yield start, (optimizer, objective, model, self.key_of(position))
-            result = yield from loop.optimize(
-                state, self.max_iterations, even_if_constant=is_evidence
-            )
+            return (yield from loop.optimize(state, self.max_iterations, is_evidence))
+
+        return (yield from self.best(position, [(a[0], from_start(*a[1:])) for a in runs]))
+
+    def best(self, position: int, runs: list[tuple[int, Optimization]]) -> Task[Row]:
+        """Each run comes with the number of its start."""
+        results = []
+        for _, run in runs:
+            result = yield from run
             if result.verdict.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             results.append(result)

@@ -16,6 +16,7 @@ from smcjax.core.leaves import named_leaves, with_leaves
 from smcjax.core.series import position
 from smcjax.core.transform import entry_names, with_entries
 from smcjax.core.types import take
+from smcjax.learn.batch.columns import Columns, row_at
 from smcjax.learn.batch.problem import Problem
 from smcjax.learn.default import choose_optimizer
 from smcjax.learn.newton import Newton
@@ -62,29 +63,28 @@ class Fits:
     _member: Callable[[int], Fit]
 
     @staticmethod
-    def _of(problem: Problem, rows: Sequence[Row], names: Any, labels: Labels) -> "Fits":
-        columns = "covariance log_likelihood log_likelihood_error num_starts num_agreed"
-        arrays = {
-            name: np.array([getattr(row, name) for row in rows])
-            for name in [*columns.split(), "num_parameters"]
-        }
+    def _of(problem: Problem, rows: Columns, names: Any, labels: Labels) -> "Fits":
+        order = np.argsort(rows["position"])
+        fields = "covariance log_likelihood log_likelihood_error num_starts num_agreed"
+        arrays = {name: rows[name][order] for name in [*fields.split(), "num_parameters"]}
         errors = np.sqrt(np.maximum(np.diagonal(arrays["covariance"], 0, 1, 2), 0))
-        estimates = np.array([row.estimates for row in rows])
-        given = problem.example._num_given()
+        verdicts, starts = rows["verdict"][order], rows["start"][order].tolist()
+
+        def member(i: int) -> Fit:
+            return _as_fit(problem, row_at(rows, order[i]), labels.member(i))
+
         return Fits(
-            model=_stacked(estimates, [problem.start_of(row) for row in rows]),
+            model=_stacked(rows["estimates"][order], list(map(problem.start_at, range(len(order)), starts))),
             std_errors=with_entries(problem.example, errors),
-            converged=np.array([row.verdict.converged for row in rows]),
-            status=tuple(str(row.verdict) for row in rows),
-            _statuses=tuple(row.verdict.status for row in rows),
-            num_iterations=np.array([len(row.history) for row in rows]),
-            num_observations=np.array(
-                [problem.data.own(row.position).num_beyond(given) for row in rows]
-            ),
+            converged=np.array([verdict.converged for verdict in verdicts]),
+            status=tuple(map(functools.cache(str), verdicts)),
+            _statuses=tuple(verdict.status for verdict in verdicts),
+            num_iterations=rows["num_iterations"][order],
+            num_observations=problem.data.num_beyond(problem.example._num_given()),
             names=names,
             parameter_names=tuple(entry_names(problem.example)),
             shared=problem.shared,
-            _member=functools.lru_cache(32)(lambda i: _as_fit(problem, rows[i], labels.member(i))),
+            _member=functools.lru_cache(32)(member),
             **arrays,
         )
 
@@ -160,18 +160,15 @@ class Fits:
 
 def _stacked(values: np.ndarray, models: Sequence[Any]) -> Any:
     """One model with the series first: `(N, E)` entries, and the other leaves of `models`."""
-    stacked = with_entries(models[0], values, keep=True)
-    columns = zip(
-        named_leaves(models[0]),
-        jax.tree.leaves(stacked),
-        *map(jax.tree.leaves, models),
-        strict=True,
-    )
-    leaves = [
+    stacked, leaves = with_entries(models[0], values, keep=True), named_leaves(models[0])
+    if all(leaf.fitted for leaf in leaves) or len(set(map(id, models))) == 1:
+        return stacked
+    columns = zip(leaves, jax.tree.leaves(stacked), *map(jax.tree.leaves, models), strict=True)
+    arrays = [
         common if leaf.fitted or all(a is own[0] for a in own) else np.asarray(own)
         for leaf, common, *own in columns
     ]
-    return with_leaves(stacked, leaves)
+    return with_leaves(stacked, arrays)
 
 
 def _as_fit(problem: Problem, row: Row, labels: Labels) -> Fit:

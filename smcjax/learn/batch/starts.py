@@ -1,18 +1,23 @@
 """From the `model` argument of `fit_batch` to each series' starts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 
+from smcjax.core import batched
 from smcjax.core.checks import check_model
+from smcjax.core.leaves import check_values
 from smcjax.core.model import Model
 from smcjax.core.series import position
 from smcjax.core.steps import describe_shapes
 from smcjax.core.tracing import layout
+from smcjax.core.transform import Fixed, FixedMask, resolve_fixed
 from smcjax.learn.batch.data import Data
 from smcjax.learn.starts import as_list
 from smcjax.learn.status import Status, Verdict, without_signal
+
+_BLOCK = 1024
 
 Starts = tuple[Model, ...] | Verdict
 """A series' starting models or, if it has none, its status."""
@@ -29,8 +34,9 @@ def starts_of_each(model: Any, data: Data, names: tuple[Any, ...] | None) -> lis
     models = [one for own in starts if not isinstance(own, Verdict) for one in own]
     if not models:
         raise ValueError(f"No series has a start. For the first, the status is: {starts[0]}")
+    wanted = layout(models[0])
     for other in {id(one): one for one in models}.values():
-        if layout(other) != layout(models[0]):
+        if layout(other) != wanted:
             raise ValueError(
                 f"The starts differ in class, configuration or shape: {_described(models[0])} and "
                 f"{_described(other)}. Fit each kind of model in a batch of its own."
@@ -38,12 +44,33 @@ def starts_of_each(model: Any, data: Data, names: tuple[Any, ...] | None) -> lis
     return starts
 
 
+def stacked_models(models: Sequence[Model]) -> Model:
+    """The model of each current series, with `Batched` leaves unless it is the same for all."""
+    return models[0] if len(set(map(id, models))) == 1 else batched.stacked(models)
+
+
+def held_in_all(starts: Sequence[Starts], fixed: Fixed) -> FixedMask:
+    """What is held in the first start. Raises if any has a bad value, or cannot be fitted from."""
+    every = (one for own in starts if not isinstance(own, Verdict) for one in own)
+    models = list({id(one): one for one in every}.values())
+
+    def check(model: Model) -> None:
+        check_values(model)
+        resolve_fixed(model, fixed)
+
+    for begin in range(0, len(models), _BLOCK):
+        with batched.batch(len(block := models[begin : begin + _BLOCK])):
+            batched.by_agreement(check, batched.stacked(block))
+    return resolve_fixed(models[0], fixed)
+
+
 def refusal(error: Exception) -> Verdict:
     return Verdict(Status.REFUSED, str(error))
 
 
 def _checked(given: Any) -> tuple[Model, ...]:
-    return tuple(map(check_model, as_list(given)))
+    """The values are checked later, all at once."""
+    return tuple(check_model(one, with_values=False) for one in as_list(given))
 
 
 def _from_mapping(given: Mapping[Any, Any], names: Any, count: int) -> list[Starts]:
