@@ -244,7 +244,7 @@ def while_loop(goes_on: Callable[..., Any], advance: Callable[..., Any], carry: 
             running = running[flags]
         if len(running):
             with _among(running):
-                carry = advance(carry)
+                carry = advance(plain_if_alone(carry))
     return merged(parts)
 
 
@@ -286,7 +286,12 @@ def _by_value(places: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 
 def row(tree: PyTree, index: int) -> PyTree:
     """The plain arrays of one current series."""
-    return jax.tree.map(lambda a: a.rows[index, ...] if isinstance(a, Batched) else a, tree)
+    return jax.tree.map(lambda a: a.rows[index] if isinstance(a, Batched) else a, tree)
+
+
+def plain_if_alone(tree: PyTree) -> PyTree:
+    """The last series of a loop runs several times faster on its own arrays."""
+    return row(tree, 0) if size() == 1 else tree
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:

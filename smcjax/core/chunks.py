@@ -51,12 +51,14 @@ class Placement:
     Attributes:
         width: the most series that run side by side, under `vmap`. With 0 they run in turn, which
             is faster on a CPU, and lets each stop when it is done.
+        compiles_control: whether an optimiser's decisions are compiled with its kernels.
         num_cores: how many the thread may use now.
         stop: once it is set, the next chunk raises `KeyboardInterrupt`.
     """
 
     device: Any
     width: int = 0
+    compiles_control: bool = dataclasses.field(default=True, compare=False)
     num_cores: Callable[[], int] = dataclasses.field(default=lambda: 1, compare=False)
     stop: threading.Event = dataclasses.field(default_factory=threading.Event, compare=False)
 
@@ -116,8 +118,9 @@ class Chunked:
     ) -> None:
         self._function, self._shapes, self._where = function, shapes, where
         self._seconds = math.inf  # for one series, in the last call
-        with side_by_side() if where.width else contextlib.nullcontext():
+        with batched.batch(0), side_by_side() if where.width else contextlib.nullcontext():
             self.results = jax.eval_shape(function, *shapes)
+        self._structure = jax.tree.structure(self.results)
         in_turn = _BYTES_IN_TURN // max(num_bytes((shapes, self.results)), 1)
         self._width = where.width or min(max(in_turn, 1), _IN_TURN)
         self._compiled = compilers.submit(with_settings(self._compile), self._lower())
@@ -143,7 +146,7 @@ class Chunked:
         chunks = list(_helpers.map(with_settings(run), begins) if is_shared else map(run, begins))
         self._seconds = (time.perf_counter() - began) * min(cores, len(begins)) / count
         leaves = (batched.Batched(np.concatenate(a)) for a in zip(*chunks, strict=True))
-        return jax.tree.unflatten(jax.tree.structure(self.results), leaves)
+        return self._structure.unflatten(batched.plain_if_alone(list(leaves)))
 
     def _lower(self) -> Any:
         sharding = jax.sharding.SingleDeviceSharding(self._where.device)

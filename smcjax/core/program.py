@@ -147,7 +147,9 @@ def _rehearsed(*key: Any) -> list[bool]:
 
 
 def _placement(leaves: list[Any]) -> chunks.Placement | None:
-    is_many = batched.size() and {batched.Batched, jax.ShapeDtypeStruct} & set(map(type, leaves))
+    if not (count := batched.size()):
+        return None
+    is_many = count == 1 or {batched.Batched, jax.ShapeDtypeStruct} & set(map(type, leaves))
     return chunks.placement.get() if is_many and is_concrete(leaves) else None
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from smcjax.core.control import cond, on_host, where
+from smcjax.core.control import cond, namespace, on_host, where
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
 from smcjax.core.program import is_on_batch, program
-from smcjax.core.types import PyTree
+from smcjax.core.types import AnyArray, PyTree
 from smcjax.learn import kernels, newton
 from smcjax.learn.em import EM, e_step, sufficient_statistics
 from smcjax.learn.gradient import Gradient
@@ -24,6 +24,7 @@ from smcjax.learn.scoring import Scoring
 
 _MOST_FOR_NEWTON, _MOST_FOR_NOISY_NEWTON = 1000, 100
 _LEAST_EM_RISE, _MOST_EM_STEPS = 0.01, 100
+_EM_STEPS_A_COORDINATE = 5  # about the cost of the Hessians that Newton steps would need instead
 _MARGIN = 1e-6  # from an edge: Newton steps can still come back from there
 _ADAM, _LBFGS = Gradient(optax.adam(0.01)), Gradient(optax.lbfgs())
 
@@ -32,12 +33,16 @@ class Memory(NamedTuple):
     uses_em: Any
     steps: Any
     value: Any
+    rise: Any
     newton: newton.Memory
 
 
 @dataclasses.dataclass(frozen=True)
 class EMThenNewton(Optimizer):
-    """EM is sure-footed far from the maximum and slow near it. Newton's method is the reverse."""
+    """EM is sure-footed far from the maximum and slow near it. Newton's method is the reverse.
+
+    Where EM is quick all the way, it is left to arrive, and one Hessian then checks the maximum.
+    """
 
     max_iterations: ClassVar[int] = newton.Newton.max_iterations
     takes_batches: ClassVar[bool] = True
@@ -56,22 +61,26 @@ class EMThenNewton(Optimizer):
 
     def init(self, objective: Objective, model: Model) -> Memory:
         later = newton.Newton().init(objective, model)
-        return Memory(np.True_, np.int64(0), np.float64(-np.inf), later)
+        return Memory(np.True_, np.int64(0), np.float64(-np.inf), np.float64(np.inf), later)
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
         newton.Newton().call_programs(objective, model, key)
-        _em_proposal(objective, model)
+        if not is_on_batch(objective):  # which compiles its first stage whole
+            _em_proposal(objective, model, np.False_)
 
     def step(
         self, objective: Objective, model: Model, memory: Memory, key: Array | None
     ) -> tuple[Model, PyTree, Report]:
         def by_em() -> tuple[Model, Memory, Report]:
-            new, *facts = _em_proposal(objective, model)
+            new, *facts = _em_proposal(objective, model, memory.rise < _LEAST_EM_RISE)
             log_likelihood, is_as_free = on_host(facts)
-            pays = is_as_free & is_valid(new) & (log_likelihood - memory.value > _LEAST_EM_RISE)
-            uses_em = pays & (memory.steps < _MOST_EM_STEPS)
+            rise = log_likelihood - memory.value
+            num_left = _MOST_EM_STEPS - memory.steps
+            affordable = _EM_STEPS_A_COORDINATE * objective.num_coordinates(model)
+            is_quick = _arrives(rise, memory.rise, namespace(rise).minimum(num_left, affordable))
+            pays = is_as_free & is_valid(new) & ((rise > _LEAST_EM_RISE) | is_quick)
             report = Report(log_likelihood, np.asarray(Outcome.RUNNING))
-            later = Memory(uses_em, memory.steps + 1, log_likelihood, memory.newton)
+            later = Memory(pays & (num_left > 0), memory.steps + 1, log_likelihood, rise, memory.newton)
             return where(pays, new, model), later, report
 
         def by_newton() -> tuple[Model, Memory, Report]:
@@ -81,24 +90,25 @@ class EMThenNewton(Optimizer):
         return cond(memory.uses_em, by_em, by_newton)
 
 
-def _em_proposal(objective: Objective, model: Model) -> tuple[Model, Array, Array]:
+def _arrives(rise: AnyArray, before: AnyArray, count: AnyArray) -> AnyArray:
+    """Whether rises that shrink at this rate reach Newton's tolerance in so many more steps."""
+    rate, aim = rise / before, newton.default_tolerance() / 4
+    remaining = rise * rate / (1 - rate)
+    return (rise > 0) & (rate < 1) & (remaining > aim) & (remaining * rate**count < aim)
+
+
+def _em_proposal(objective: Objective, model: Model, is_near: AnyArray) -> PyTree:
     """The model after an EM step, the old log-likelihood, and whether all that was free is."""
-    return objective.hopefully(_compiled_em if is_on_batch(objective) else _staged_em, model)
-
-
-def _staged_em(objective: Objective, model: Model) -> tuple[Model, Array, Array]:
-    return _m_step(objective, model, *e_step(objective, model, None)[:2])
-
-
-_compiled_em = program(_staged_em)
+    return _m_step(objective, model, is_near, *e_step(objective, model, None)[:2])
 
 
 @program
 def _m_step(
-    objective: Objective, model: Model, log_likelihoods: Array, expectations: PyTree
+    objective: Objective, model: Model, is_near: Array, log_likelihoods: Array, expectations: PyTree
 ) -> tuple[Model, Array, Array]:
     statistics = sufficient_statistics(objective, model, expectations)
-    new = EM().maximized(objective, model, expectations, statistics, margin=_MARGIN)
+    margin = jnp.where(is_near, newton.default_tolerance() / 20, _MARGIN)
+    new = EM().maximized(objective, model, expectations, statistics, margin=margin)
     is_as_free = jnp.all(objective.transform(new).active == objective.transform(model).active)
     return new, log_likelihoods.sum(), is_as_free
 

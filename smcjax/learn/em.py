@@ -74,7 +74,8 @@ def off_the_edges(new: Model, old: Model, held: FixedMask, margin: float) -> Mod
     Newton steps have no coordinate there.
     """
     pairs = zip(named_leaves(new), jax.tree.leaves(old), strict=True)
-    values = [a.constraint.inside(a.value, b, margin) if margin else a.value for a, b in pairs]
+    has_margin = isinstance(margin, Array) or margin
+    values = [a.constraint.inside(a.value, b, margin) if has_margin else a.value for a, b in pairs]
     return held.restore(with_leaves(new, values), old)
 
 

@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.batched import is_batched
 from smcjax.core.control import log_mean_exp, namespace, on_host
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
-from smcjax.core.program import is_abstract, program
+from smcjax.core.program import is_abstract, is_on_batch, program
 from smcjax.core.transform import FixedMask, Transform
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.objective import Objective
@@ -91,7 +90,7 @@ def measure(
     If the objective `has_many` coordinates, the Hessian can be left at 0.
     """
     drawn = _draw(objective, model, key)
-    found = objective.hopefully(_derivatives, model, drawn[1], with_hessian)
+    found = _derivatives(objective, model, drawn[1], with_hessian)
     return _measured(objective, model, drawn, *found)
 
 
@@ -128,7 +127,7 @@ def measure_products(
 def _measured(
     objective: Objective, model: Model, drawn: PyTree, point: Point, derivatives: PyTree
 ) -> Measurement:
-    (estimates, draws, variants), point = drawn, on_host(point)
+    (estimates, _, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
     (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
@@ -139,7 +138,7 @@ def _measured(
 
     def trial(move: AnyArray) -> tuple[AnyArray, Model]:
         candidate = moved(model, objective.held, objective.in_coordinates(move))
-        found = _terms(objective, candidate, draws), objective.prior(candidate)
+        found = _terms(objective, candidate, drawn), objective.prior(candidate)
         (values, new_prior), valid = on_host(found, float), is_valid(candidate)
         changes = values.reshape(terms.shape) - terms
         rises = log_mean_exp(changes, axis=1) if is_random else changes
@@ -158,25 +157,25 @@ def _measured(
 
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
-    _, draws, _ = _new_draw(objective, model, key)
-    point, _ = objective.hopefully(_derivatives, model, draws, np.True_)
-    _terms(objective, moved(model, objective.held, point.free), draws)
+    _, draws, _ = drawn = _new_draw(objective, model, key)
+    point, _ = _derivatives(objective, model, draws, np.True_)
+    _terms(objective, moved(model, objective.held, point.free), drawn)
 
 
 def call_score_programs(objective: Objective, model: Model) -> None:
     """The same for `measure_score`."""
-    value, draws, _ = _new_draw(objective, model, None)
+    value, draws, _ = drawn = _new_draw(objective, model, None)
     free = jax.ShapeDtypeStruct((objective.num_coordinates(model),), jnp.result_type(float))
     _score(objective, model, draws, value is None, free)
     locate(model, objective.held)
-    _terms(objective, moved(model, objective.held, free), draws)
+    _terms(objective, moved(model, objective.held, free), drawn)
 
 
 def call_product_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """The same for `measure_products`."""
-    draws, free = _new_draw(objective, model, key)[1], locate(model, objective.held).free
-    _along(objective, model, draws, free)
-    _terms(objective, model, draws)
+    drawn, free = _new_draw(objective, model, key), locate(model, objective.held).free
+    _along(objective, model, drawn[1], free)
+    _terms(objective, model, drawn)
 
 
 @program
@@ -192,19 +191,19 @@ def moved(model: Model, held: FixedMask, move: AnyArray) -> Model:
     return transform.rebuild(transform.free + move)
 
 
-def _terms(objective: Objective, model: Model, draws: PyTree) -> AnyArray:
+def _terms(objective: Objective, model: Model, drawn: PyTree) -> AnyArray:
     """At a model that may be far from that of the draws."""
+    value, draws, _ = drawn
     if objective.method.is_random:
         return objective.each_with("terms", model, draws)
-    value = _draw(objective, model, None)[0]
     if value is None:
-        return objective.hopefully(lambda own: own.each("log_likelihood", model, None))
-    return value
+        return objective.each("log_likelihood", model, None)
+    return _draw(objective, model, None)[0]
 
 
 def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
     """On the host, the trial that is taken has already made the next step's draw."""
-    is_one = is_concrete((objective, model)) and not (is_abstract(model) or is_batched(objective))
+    is_one = is_concrete((objective, model)) and not (is_abstract(model) or is_on_batch(objective))
     if key is None and is_one:
         return _recent_draw(objective, model)
     return _new_draw(objective, model, key)

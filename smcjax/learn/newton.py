@@ -230,10 +230,15 @@ def _with_row(runs: Run, index: AnyArray, run: Run, is_finite: AnyArray) -> Run:
     return Run(*(xp.where(is_new, a.T[..., None], b.T).T for a, b in zip(run, runs, strict=True)))
 
 
+def default_tolerance() -> float:
+    """For a deterministic engine."""
+    return 1e-9 if epsilon() < 1e-10 else 1e-5
+
+
 def _locate(check: CurvatureCheck, memory: Memory, aim: float | None) -> Position:
     """Rounding can hide a small gain from every step. Then the probe has the last word."""
     gain = check.whole.remaining_gain
-    is_near = gain < (aim or (1e-9 if epsilon() < 1e-10 else 1e-5))
+    is_near = gain < (aim or default_tolerance())
     is_near |= ((memory.setbacks > 1) | (memory.idle > 2)) & (gain < _HIDDEN_GAIN)
     return Position(~is_near, np.True_, np.True_)
 

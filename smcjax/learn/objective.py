@@ -8,15 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from smcjax.core.control import cond
 from smcjax.core.leaves import is_valid
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.past import given_past
-from smcjax.core.program import is_abstract, is_on_batch, program
+from smcjax.core.program import is_on_batch, program
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series, over_series
 from smcjax.core.tracing import by_shape
@@ -75,15 +73,6 @@ class Objective(Record):
         if self.series.is_stack or is_on_batch(self):
             return self._compiled_with(member, model, *rows)
         return self._member(member)(model, self.series, *rows)
-
-    def hopefully(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        """`function(self, *args)`. A batch compiles rare branches only once a series needs them."""
-        lean = is_on_batch(self) and self.method.without_fallback()
-        if not lean:
-            return function(self, *args)
-        found = function(self.replace(method=lean), *args)
-        failed = not is_abstract(found) and sum(np.isnan(a).any() for a in jax.tree.leaves(found))
-        return cond(failed, lambda: function(self, *args), lambda: found)
 
     @program
     def _compiled_with(self, member: str, model: Model, *rows: PyTree) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from smcjax.core.batched import plain_if_alone
 from smcjax.core.control import cond, namespace, where, while_loop
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.curvature import CurvatureCheck
@@ -67,7 +68,7 @@ def search(trial: Trial, first: AnySearch) -> AnySearch:
     """The search at its end."""
 
     def attempt(state: AnySearch) -> AnySearch:
-        rise, result = trial(state.move)
+        rise, result = plain_if_alone(trial(state.move))
         xp = namespace(rise, state.best.rise)
         return state.after(xp.where(xp.isfinite(rise), rise, -xp.inf), result)
 

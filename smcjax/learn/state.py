@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.batched import rows_of
+from smcjax.core.chunks import placement
 from smcjax.core.control import cond, namespace, on_host, where, while_loop
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.platform import is_accelerator
 from smcjax.core.posterior import Source
 from smcjax.core.program import compile_ahead, program
 from smcjax.core.record import Record
@@ -143,18 +144,21 @@ def fit_step(state: FitState) -> FitState:
 def run_steps(state: FitState, most: Array) -> tuple[FitState, Array, tuple[Array, Array]]:
     """For a batch: a few steps of one stage, and at most `most`, until the loop is needed.
 
-    A CPU runs the control on whole arrays, which compiles nothing. An accelerator would wait for it.
-
     Returns:
         The state, the number of steps, and in that many rows each log-likelihood and the
         `entries` of its model.
     """
-    steps = program(steps_of_stage)
-    if state._optimizer.takes_batches and not is_accelerator():
+    optimizer, where = state._optimizer, placement.get()
+    is_starting, compiled = optimizer.is_starting(state._memory), program(steps_of_stage)
+    is_on_host = optimizer.takes_batches and where is not None and not where.compiles_control
+    if rows_of(is_starting).any():  # a first stage has little control, and many steps
+        compile_ahead(compiled, state, most, True)
+    if is_on_host:
         compile_steps(state)
-        steps = steps_of_stage
-    is_starting = state._optimizer.is_starting(state._memory)
-    return cond(is_starting, lambda: steps(state, most, True), lambda: steps(state, most, False))
+    else:
+        compile_ahead(compiled, state, most, False)
+    later = steps_of_stage if is_on_host else compiled
+    return cond(is_starting, lambda: compiled(state, most, True), lambda: later(state, most, False))
 
 
 def steps_of_stage(state: FitState, most: Array, is_starting: bool) -> PyTree:

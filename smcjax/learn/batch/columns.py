@@ -67,6 +67,11 @@ def pooled(blocks: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([a.pop(name) for a in blocks]) for name in list(blocks[0])}
 
 
+def picked(columns: Columns, wanted: np.ndarray) -> Columns:
+    steps = wanted.repeat(columns["num_iterations"])
+    return {name: a[steps if name in _RAGGED else wanted] for name, a in columns.items()}
+
+
 def row_at(columns: Columns, index: int) -> Row:
     end = columns["num_iterations"][: index + 1].sum()
     own, steps = slice(index, index + 1), slice(end - columns["num_iterations"][index], end)

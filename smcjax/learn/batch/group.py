@@ -5,6 +5,7 @@ maximum needs no more. Any other goes on from there as a task of its own, in the
 """
 
 import collections
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ from smcjax.learn.status import Status, Verdict, judge, without_signal
 from smcjax.learn.task import OptimizationResult, Task
 
 _AT_A_MAXIMUM = Verdict(Status.CONVERGED, has_errors=True)
+_FAILURES = Status.STALLED, Status.COLLAPSED
 
 
 class _Runs(NamedTuple):
@@ -51,7 +53,18 @@ class _Steps(NamedTuple):
 
 
 def fit(problem: Problem, positions: np.ndarray) -> Columns:
-    """For series of one padded length."""
+    """For series of one padded length. A method's fallback is compiled only if a fit fails."""
+    if problem.method.without_fallback() is None:
+        return _fit(problem, positions)
+    found = _fit(dataclasses.replace(problem, is_lean=True), positions)
+    has_failed = np.array([verdict.status in _FAILURES for verdict in found["verdict"]])
+    if not has_failed.any():
+        return found
+    again = _fit(problem, found["position"][has_failed])
+    return columns.joined([columns.picked(found, ~has_failed), again])
+
+
+def _fit(problem: Problem, positions: np.ndarray) -> Columns:
     plans, others = _planned(problem, positions)
     tasks, found = [problem.fit(position) for position in others.tolist()], []
     for (optimizer, method), runs in plans.items():

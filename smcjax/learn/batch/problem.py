@@ -29,7 +29,10 @@ from smcjax.learn.task import Optimization, Task
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """The checked arguments of `fit_batch`. `held` includes what is `shared`."""
+    """The checked arguments of `fit_batch`. `held` includes what is `shared`.
+
+    If it `is_lean`, the method is used without any fallback, where it has such a form.
+    """
 
     data: Data
     starts: Sequence[Starts]
@@ -40,6 +43,12 @@ class Problem:
     shared: tuple[str, ...]
     log_prior: Callable[[Any], Array] | None
     max_iterations: int | None
+    is_lean: bool = False
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.objective(self.data.padded(0), self.method).num_coordinates(self.example)
 
     @functools.cached_property
     def example(self) -> Model:
@@ -81,6 +90,8 @@ class Problem:
                 f"smc.fit(model, panel), with an array for each parameter that differs, and the "
                 f"series' number as an input to index it."
             )
+        if self.is_lean and (lean := objective.method.without_fallback()):
+            objective = objective.replace(method=lean)
         return optimizer, objective.for_tracing(model)
 
     def fit(self, position: int, earlier: Row | None = None, from_starts: bool = True) -> Task[Row]:

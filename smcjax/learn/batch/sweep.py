@@ -29,6 +29,7 @@ from smcjax.learn.task import Task
 
 _SECONDS_BETWEEN_EXCHANGES = 5.0
 _STEPS, _SLOW_STEPS = 2**18, 2**13  # in a CPU's group: enough to hide the cost of its control
+_WORTH_COMPILING = 200_000  # series × entries of a Hessian × cores that wait for the host's control
 _SIDE_BY_SIDE = 4096  # the widest chunk that is of any use
 _BYTES, _BYTES_AN_ENTRY = 2**28, 400  # of a group's control, and of that for an entry of a Hessian
 
@@ -77,6 +78,8 @@ class Sweeper:
     def _in_threads(self, work: Work, positions: np.ndarray) -> Any:
         stop, idle = threading.Event(), queue.SimpleQueue[Placement]()
         devices, width = self._workers()
+        load = len(positions) * self.problem.size**2 * len(devices)
+        compiles_control = width > 0 or load > _WORTH_COMPILING
 
         def num_cores() -> int:
             return 1 if width else len(devices) // max(len(devices) - idle.qsize(), 1)
@@ -90,7 +93,7 @@ class Sweeper:
                 idle.put(where)
 
         for device in devices:
-            idle.put(Placement(device, width, num_cores, stop))
+            idle.put(Placement(device, width, compiles_control, num_cores, stop))
         pool = concurrent.futures.ThreadPoolExecutor(len(devices), "smcjax-batch")
         try:
             groups = self._groups(positions, len(devices), width)
@@ -113,8 +116,7 @@ class Sweeper:
     def _groups(self, positions: np.ndarray, num_threads: int, width: int) -> Iterator[np.ndarray]:
         """Of equal sizes, and enough for all the threads unless they would be very small."""
         problem, lengths = self.problem, self.problem.data.widths[positions]
-        size = int(np.sum(~problem.held.of_entries(problem.example)))
-        room = max(_BYTES // (_BYTES_AN_ENTRY * size**2), 1)
+        room = max(_BYTES // (_BYTES_AN_ENTRY * problem.size**2), 1)
         for length in np.unique(lengths)[::-1]:
             own, is_slow = positions[lengths == length], problem.method.is_random
             is_slow |= problem.method.approximation is not None
