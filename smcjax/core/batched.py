@@ -132,11 +132,11 @@ class Batched(NDArrayOperatorsMixin):
         return math.prod(self.shape)
 
     @property
-    def T(self) -> "Batched":  # noqa: N802
+    def T(self) -> "Batched":
         return self.transpose()
 
     @property
-    def mT(self) -> "Batched":  # noqa: N802
+    def mT(self) -> "Batched":
         return Batched(self.rows.mT)
 
 
@@ -178,7 +178,9 @@ def rearranged(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
     flat = [rows_of(a).reshape(size(), np.size(a)) for a in leaves]
     ends = np.cumsum([a.shape[1] for a in flat])
     numbers = np.split(np.arange(ends[-1]), ends[:-1])
-    shown = structure.unflatten(n.reshape(np.shape(a)) for n, a in zip(numbers, leaves, strict=True))
+    shown = structure.unflatten(
+        n.reshape(np.shape(a)) for n, a in zip(numbers, leaves, strict=True)
+    )
     table = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
     return jax.tree.map(lambda places: Batched(table.take(places, axis=1)), function(shown))
 

@@ -83,7 +83,9 @@ def _matmul(a: Any, b: Any) -> Batched:
 
 def _tensordot(a: Any, b: Any, axes: Any) -> Batched:
     ours, theirs = (np.atleast_1d(own).tolist() for own in axes)
-    left, right = ([i for i in range(c.ndim) if i not in own] for c, own in [(a, ours), (b, theirs)])
+    left, right = (
+        [i for i in range(c.ndim) if i not in own] for c, own in [(a, ours), (b, theirs)]
+    )
     a, b, count = a.transpose(left + ours), b.transpose(theirs + right), len(ours)
     inner = np.prod(b.shape[:count])
     product = a.reshape(-1, inner) @ b.reshape(inner, -1)

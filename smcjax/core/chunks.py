@@ -99,7 +99,9 @@ def with_host_keys(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @functools.wraps(function)
     def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
         is_host = HostKey.__instancecheck__
-        typed = jax.tree.map(lambda a: a.typed() if is_host(a) else a, (args, kwargs), is_leaf=is_host)
+        typed = jax.tree.map(
+            lambda a: a.typed() if is_host(a) else a, (args, kwargs), is_leaf=is_host
+        )
         result = function(*typed[0], **typed[1])
         return jax.tree.map(lambda a: HostKey.of(a) if is_key(a) else a, result)
 

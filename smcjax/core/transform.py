@@ -188,8 +188,7 @@ def with_entries(model: AnyModel, values: Any, keep: bool = False) -> AnyModel:
 def count_free(model: Model, held: FixedMask) -> int:
     """The number of coordinates that have an effect, for a concrete model."""
     return sum(
-        leaf.constraint.count(on_host(leaf.value), held[leaf.name])
-        for leaf in named_leaves(model)
+        leaf.constraint.count(on_host(leaf.value), held[leaf.name]) for leaf in named_leaves(model)
     )
 
 

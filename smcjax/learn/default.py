@@ -80,7 +80,9 @@ class EMThenNewton(Optimizer):
             is_quick = _arrives(rise, memory.rise, namespace(rise).minimum(num_left, affordable))
             pays = is_as_free & is_valid(new) & ((rise > _LEAST_EM_RISE) | is_quick)
             report = Report(log_likelihood, np.asarray(Outcome.RUNNING))
-            later = Memory(pays & (num_left > 0), memory.steps + 1, log_likelihood, rise, memory.newton)
+            later = Memory(
+                pays & (num_left > 0), memory.steps + 1, log_likelihood, rise, memory.newton
+            )
             return where(pays, new, model), later, report
 
         def by_newton() -> tuple[Model, Memory, Report]:

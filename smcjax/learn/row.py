@@ -54,7 +54,9 @@ class Row(NamedTuple):
         is_measured &= verdict.status is not Status.INTERRUPTED
         if is_measured and (doubt := method.doubt(model, series)):
             verdict = Verdict(Status.UNRELIABLE, doubt)
-        models = namespace(estimates).array([a for _, a in result.trace]).reshape(-1, len(estimates))
+        models = (
+            namespace(estimates).array([a for _, a in result.trace]).reshape(-1, len(estimates))
+        )
         size = count_free(with_entries(model, models[0], keep=True) if len(models) else model, held)
         if verdict.converged and objective.log_prior is None:
             verdict = too_few(series.num_beyond(model._num_given()), size) or verdict

@@ -65,7 +65,10 @@ class Checkpoint:
         return from_plain(first, Row), joint
 
     def write(
-        self, blocks: Iterable[Columns], joint: Mapping[str, Any] | None = None, at_once: bool = False
+        self,
+        blocks: Iterable[Columns],
+        joint: Mapping[str, Any] | None = None,
+        at_once: bool = False,
     ) -> None:
         """Replace the file, unless that was done only a moment ago."""
         if (
@@ -103,7 +106,10 @@ class Checkpoint:
         difference = _difference(written, self._identity)
         if not difference and (probe := header.get("probe")):
             index = np.flatnonzero(columns["position"] == probe["position"])[0]
-            then, now = float(probe["value"]), self._probe_of(row_at(from_plain(columns, Row), index))
+            then, now = (
+                float(probe["value"]),
+                self._probe_of(row_at(from_plain(columns, Row), index)),
+            )
             if not np.isclose(then, now, _SAME_PROBE, _SAME_PROBE, equal_nan=True):
                 difference = "the code of the model or of log_prior"
         if difference:

@@ -48,7 +48,9 @@ class Data:
         """Each series' observations, without its first `count`."""
 
         def of_block(block: PyTree) -> np.ndarray:
-            return sum((~np.isnan(a)).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(block))
+            return sum(
+                (~np.isnan(a)).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(block)
+            )
 
         counts = [of_block(take(self.stack.y, block)) for block in self._blocks()]
         return np.maximum(np.concatenate(counts) - count, 0)

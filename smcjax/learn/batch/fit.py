@@ -88,7 +88,10 @@ def fit_batch(
     )
     _check_some_can_start(problem)
 
-    sweeper, file = Sweeper(problem, hosts, chunk_size, progress), Checkpoint(checkpoint, problem, hosts)
+    sweeper, file = (
+        Sweeper(problem, hosts, chunk_size, progress),
+        Checkpoint(checkpoint, problem, hosts),
+    )
     blocks: list[Columns] = []
     try:
         if common:

@@ -161,7 +161,10 @@ def _rows(state: FitState, runs: _Runs, steps: _Steps) -> Iterator[Columns]:
         return judge(Outcome.MAXIMUM, covariance, model)
 
     with only(best):
-        verdicts, covariance = np.empty(len(best), object), state._optimizer.covariance(state._memory)
+        verdicts, covariance = (
+            np.empty(len(best), object),
+            state._optimizer.covariance(state._memory),
+        )
         for places, verdict in by_agreement(verdict_of, covariance, state.model):
             verdicts[places] = verdict
         begun = jax.tree.map(Batched, take(runs.model, batched.members()))

@@ -74,7 +74,9 @@ class Fits:
             return _as_fit(problem, row_at(rows, order[i]), labels.member(i))
 
         return Fits(
-            model=_stacked(rows["estimates"][order], list(map(problem.start_at, range(len(order)), starts))),
+            model=_stacked(
+                rows["estimates"][order], list(map(problem.start_at, range(len(order)), starts))
+            ),
             std_errors=with_entries(problem.example, errors),
             converged=np.array([verdict.converged for verdict in verdicts]),
             status=tuple(map(functools.cache(str), verdicts)),

@@ -98,7 +98,9 @@ class Sweeper:
         try:
             groups = self._groups(positions, len(devices), width)
             futures = (pool.submit(with_settings(run), group) for group in groups)
-            yield from map(concurrent.futures.Future.result, concurrent.futures.as_completed(futures))
+            yield from map(
+                concurrent.futures.Future.result, concurrent.futures.as_completed(futures)
+            )
         finally:
             stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
@@ -120,7 +122,9 @@ class Sweeper:
         for length in np.unique(lengths)[::-1]:
             own, is_slow = positions[lengths == length], problem.method.is_random
             is_slow |= problem.method.approximation is not None
-            most = min(width or np.clip((_SLOW_STEPS if is_slow else _STEPS) // length, 1, 2048), room)
+            most = min(
+                width or np.clip((_SLOW_STEPS if is_slow else _STEPS) // length, 1, 2048), room
+            )
             count = math.ceil(len(own) / (self.chunk_size or most))
             if not width:
                 rounded = num_threads * math.ceil(count / num_threads)
