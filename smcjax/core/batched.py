@@ -1,8 +1,8 @@
 """`vmap` for NumPy: the host's code for one series, run on many at once with nothing compiled.
 
 A `Batched` looks like one series' array, and holds that of each series in a batch. Code that needs
-a plain value, as for an `if`, gets it only if all the series agree. Otherwise `by_agreement` divides
-them, and runs the code again on each part. So no series ever affects another.
+a plain value, as for an `if`, gets it only if all the series agree. Otherwise `by_agreement`
+divides them, and runs the code again on each part. So no series ever affects another.
 
 Inside `only`, every `Batched` shows just the series that are wanted, even one from outside. That is
 how a branch or a loop pays only for the series that take it.
@@ -141,6 +141,12 @@ class Batched(NDArrayOperatorsMixin):
 
 
 _BASIC = {int, slice, type(None), type(...)}
+
+
+def takes_batches(function: Result) -> Result:
+    """Mark a function that finds a start, so that a batch can find many at once."""
+    function.takes_batches = True  # type: ignore[attr-defined]
+    return function
 
 
 def is_batched(tree: PyTree) -> bool:

@@ -1,4 +1,4 @@
-"""NumPy's functions on `Batched` arrays, and a namespace with those that NumPy does not dispatch."""
+"""NumPy's functions on `Batched` arrays, in a namespace that adds `array` and `asarray`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -122,7 +122,7 @@ RULES |= {
     **_bound(_joined, np.concatenate, np.stack),
     **_bound(_moving, np.hstack, np.vstack, np.dstack, np.column_stack, np.split, np.roll),
     **_bound(_moving, np.broadcast_to),
-    **_bound(_entrywise, np.nan_to_num, np.round, np.copy, np.astype),
+    **_bound(_entrywise, np.nan_to_num, np.round, np.astype),
     **_bound(_entrywise, np.zeros_like, np.ones_like),
     **_bound(_on_matrices, _linalg.eigh, _linalg.eigvalsh, _linalg.eigvals),
     **_bound(_on_matrices, _linalg.inv, _linalg.slogdet),
@@ -136,6 +136,8 @@ RULES |= {
     np.fmin.reduce: functools.partial(_reduction, np.fmin.reduce, axis=0),
     np.argsort: lambda a, axis=-1, **options: _reduction(np.argsort, a, axis, **options),
     np.sort: lambda a, axis=-1: _reduction(np.sort, a, axis),
+    np.copy: lambda a: Batched(a.rows.copy()),
+    np.diff: lambda a: Batched(np.diff(a.rows)),
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: lambda a: a.size,

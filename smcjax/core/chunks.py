@@ -18,7 +18,7 @@ from jax import Array
 
 from smcjax.core import batched
 from smcjax.core.memory import memory_size, num_bytes
-from smcjax.core.platform import side_by_side, with_settings
+from smcjax.core.platform import default_device, side_by_side, with_settings
 from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree
 
@@ -67,10 +67,12 @@ placement: contextvars.ContextVar[Placement | None] = contextvars.ContextVar("at
 
 
 @contextlib.contextmanager
-def placed(where: Placement | None) -> Iterator[None]:
-    token = placement.set(where)
+def placed(where: Placement) -> Iterator[None]:
+    """Chunks are compiled for the default device. Naming it needlessly would trace all again."""
+    token, is_default = placement.set(where), where.device == default_device()
     try:
-        yield
+        with contextlib.nullcontext() if is_default else jax.default_device(where.device):
+            yield
     finally:
         placement.reset(token)
 
@@ -151,13 +153,14 @@ class Chunked:
         return self._structure.unflatten(batched.plain_if_alone(list(leaves)))
 
     def _lower(self) -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(self._where.device)
-
         def stacked(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((self._width, *shape), dtype, sharding=sharding)
+            return jax.ShapeDtypeStruct((self._width, *shape), dtype)
 
-        chunk = jax.jit(over_chunk(self._function, bool(self._where.width)))
-        return chunk.lower([stacked(a.shape, a.dtype) for a in self._shapes], stacked((), bool))
+        chunk = over_chunk(self._function, bool(self._where.width))
+        chunk.__name__ = self._function.__name__
+        return jax.jit(chunk).lower(
+            [stacked(a.shape, a.dtype) for a in self._shapes], stacked((), bool)
+        )
 
     def _compile(self, lowered: Any) -> Any:
         """At the widest chunk that fits in memory, by the compiler's own account."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.batched import Batched
 from smcjax.core.constraints import Constraint, covariance, real
 from smcjax.core.control import namespace, on_device, on_host
 from smcjax.core.linalg import symmetrize
@@ -132,6 +133,8 @@ def as_parameter(name: str, value: Any) -> PyTree:
     """Turn the numbers, numeric lists and arrays in a pytree into arrays of JAX's float type."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Batched):
+            return leaf.astype(jnp.result_type(float))
         try:
             array = np.asarray(leaf) if is_concrete(leaf) else jnp.asarray(leaf)
             if isinstance(leaf, str) or np.iscomplexobj(array) or np.ma.is_masked(leaf):

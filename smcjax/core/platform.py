@@ -7,6 +7,7 @@ JAX's own, and those that use `setting`.
 """
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,6 +30,10 @@ class Setting(NamedTuple):
 
 def setting() -> Setting:
     return Setting(jax.enable_x64.value, is_accelerator(), _is_in_batch.value)
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_device() -> Any:

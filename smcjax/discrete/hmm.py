@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.batched import is_batched, takes_batches
 from smcjax.core.checks import check_count, check_key
 from smcjax.core.constraints import simplex
+from smcjax.core.control import on_host
 from smcjax.core.distribution import is_distribution
 from smcjax.core.leaves import at_step
 from smcjax.core.linalg import matmul
@@ -16,7 +18,7 @@ from smcjax.core.method import Statistics
 from smcjax.core.model import Model
 from smcjax.core.program import program
 from smcjax.core.record import param
-from smcjax.core.series import as_series
+from smcjax.core.series import Series, as_series
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import Parameter, PyTree, epsilon, is_concrete
 from smcjax.discrete.baum_welch import emission_estimates, emission_statistics, normalized
@@ -56,6 +58,7 @@ class HMM(Model):
         return ForwardBackward()
 
     @classmethod
+    @takes_batches
     def from_data(
         cls,
         y: Any,
@@ -77,7 +80,8 @@ class HMM(Model):
             total_count: the number of trials, for `Binomial`.
             key: gives a random start, a different one for each key, to restart from.
         """
-        series, num_states = as_series(y, None), check_count("num_states", num_states)
+        series = Series(y) if is_batched(y) else as_series(y, None)
+        num_states = check_count("num_states", num_states)
         if not is_concrete((series, key)):
             raise TypeError("from_data reads the values of y. Call it outside jit and vmap.")
         random = None
@@ -140,7 +144,7 @@ class HMM(Model):
 def _mixes(model: HMM) -> bool:
     """Whether some state can be reached from all, which makes the stationary one unique."""
     size = model.transition_probs.shape[-1]
-    reaches = (np.asarray(model.transition_probs).reshape(-1, size, size)[0] > 0) + np.eye(size)
+    reaches = (on_host(model.transition_probs).reshape(-1, size, size)[0] > 0) + np.eye(size)
     for _ in range(size.bit_length()):
         reaches = np.sign(reaches @ reaches)
     return bool(reaches.all(axis=0).any())

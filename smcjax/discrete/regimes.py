@@ -36,7 +36,9 @@ class Scores(NamedTuple):
 def gaussian(x: np.ndarray) -> Scores:
     """For `(G, D, T)`: G independent vectors. With z = (1, x) and M = E z zᵀ, the log-density is
     -(zᵀ M⁻¹ z + log det M) / 2 and a constant."""
-    z = np.where(np.isnan(x).any(axis=1, keepdims=True), 0, np.insert(x, 0, 1, axis=1))
+    z = np.where(
+        np.isnan(x).any(axis=1, keepdims=True), 0, np.concatenate([x[:, :1] ** 0, x], axis=1)
+    )
     products = z[:, :, None] * z[:, None]
 
     def natural(sums: np.ndarray) -> np.ndarray:
@@ -98,9 +100,11 @@ def find(
             weights, moves = search.best(candidates, _LAST_ROUNDS if size == count else _ROUNDS)
         else:
             weights, moves = candidates[0], _sticky(candidates[0][None])[0]
-    result = np.full((len(series), count), share / len(series))
-    result[index[real]] += weights[:, real].T
-    return result, moves
+    place = np.full(len(series), -1)
+    place[index[real]] = np.flatnonzero(real)
+    return share / len(series) + (place >= 0)[:, None] * weights.reshape(count, -1)[
+        :, place
+    ].T, moves
 
 
 def _blocks(series: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -124,8 +128,13 @@ def _noise(values: np.ndarray) -> float:
     Each state is given a little of the whole series, so that none collapses. That little must not
     blur states that lie close together.
     """
-    changes = [np.diff(row[~np.isnan(row)]) ** 2 for row in values]
-    return min([1.0, *(np.median(row[row > 0]) for row in changes if row.any())])
+    least = 1.0
+    for row in values:
+        changes = np.sort(np.diff(row[~np.isnan(row)]) ** 2)
+        if changes.any():
+            middle = np.sum(changes == 0) + len(changes)  # twice that of those that are not 0
+            least = np.minimum(least, (changes[(middle - 1) // 2] + changes[middle // 2]) / 2)
+    return least
 
 
 def _cuts(
@@ -140,7 +149,7 @@ def _cuts(
     found: list[list[np.ndarray]] = []
     for state in np.argsort(-widths, kind="stable"):
         own, cuts = weights[state], []
-        views = _views(seen * (filled - means[state, :, None, None]), seen, own)
+        views = _views(seen * (filled - means[state][:, None, None]), seen, own)
         if random is not None:
             mixed = np.vstack([views[0], *(view / 2 for view in views[1:])])
             views = [mixed * random.lognormal(0, 1.5, (len(mixed), 1, 1)), *views]
@@ -148,9 +157,9 @@ def _cuts(
             score = _on_main_axis(view, own)
             level = 0 if random is None else np.quantile(score[own > 0], random.uniform(0.1, 0.9))
             above = own * (score > level)
-            if min(above.sum(), (own - above).sum()) > 0.5:
-                cuts.append(np.vstack([weights, above[None]]))
-                cuts[-1][state] -= above
+            if np.minimum(above.sum(), (own - above).sum()) > 0.5:
+                is_cut = np.arange(len(weights))[:, None, None] == state
+                cuts.append(np.concatenate([weights - is_cut * above, above[None]]))
         if cuts:
             found.append(cuts)
         if len(found) == most:
@@ -167,7 +176,8 @@ def _views(residuals: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> list
 
     steps = np.arange(len(weights))
     near = (abs(steps[:, None] - steps) <= _WINDOW) / (2 * _WINDOW + 1)
-    if not np.ptp(residuals[:, weights >= weights.max() / 2], axis=1).any():
+    main = np.where(weights >= weights.max() / 2, residuals, np.nan)
+    if not np.any(np.nanmax(main, axis=(1, 2)) > np.nanmin(main, axis=(1, 2))):
         # Its steps have one value, such as a symbol, and differ only in what surrounds them.
         around = np.roll(residuals, 1, axis=1), near @ residuals
         return [view - average(view, np.ones_like(seen)) for view in around]
@@ -210,7 +220,8 @@ class _Search(NamedTuple):
         for _ in range(rounds):
             weights, moves, log_likelihood = self._round(weights, moves)
         is_sound = weights.sum(axis=(2, 3)).min(axis=1) > _FEWEST
-        best = np.lexsort([log_likelihood.round(4), is_sound])[-1]
+        merit = np.where(is_sound | ~is_sound.any(), log_likelihood.round(4), -np.inf)
+        best = len(merit) - 1 - merit[::-1].argmax()
         return weights[best], moves[best]
 
     def _round(self, weights: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from smcjax import dist
+from smcjax.core.control import on_host
 from smcjax.core.series import Series
 from smcjax.core.types import PyTree, take
 from smcjax.discrete import regimes
@@ -38,7 +39,7 @@ def start(
     flat = [one for own in scores for one in own]
     weights, moves = regimes.find(np.vstack(values), flat, which, num_states, random)
     order = _order(*parts[0], weights)
-    weights, moves, stays = weights[:, order], moves[np.ix_(order, order)], np.eye(num_states)
+    weights, moves, stays = weights.T[order].T, moves[order].T[order].T, np.eye(num_states)
     transition = stays + (moves - stays) / spacing
     emissions = jax.tree.map(lambda f, a: _matched(f, a, weights, total_count), family, y)
     joined = dist.Joint(**emissions) if isinstance(emissions, Mapping) else emissions
@@ -47,7 +48,7 @@ def start(
 
 def _observed_steps(series: Series) -> tuple[PyTree, np.ndarray, float]:
     """The steps that are not gaps, the number of each one's series, and their usual spacing."""
-    y = jax.tree.map(lambda a: np.asarray(a, float)[() if series.is_stack else None], series.y)
+    y = jax.tree.map(lambda a: on_host(a, float)[() if series.is_stack else None], series.y)
     seen = np.dstack([~np.isnan(a.reshape(*a.shape[:2], -1)) for a in jax.tree.leaves(y)])
     if not seen.any(axis=(0, 1)).all():
         raise ValueError("y has a channel with no observations. Leave that channel out.")
@@ -80,7 +81,7 @@ def _as_searched(
         x = x - np.nanmedian(x, axis=1, keepdims=True)
         width = 2 * np.nanmedian(abs(x), axis=1, keepdims=True)
         x = np.where(width > 0, np.arcsinh(x / np.where(width > 0, width, 1)), x)
-    x = regimes.standardized(_TOWARDS_GAUSSIAN.get(family, np.asarray)(x))
+    x = regimes.standardized(_TOWARDS_GAUSSIAN.get(family, np.positive)(x))
     is_whole = ~np.isnan(x).any(axis=0)
     if family is not dist.MultivariateNormal or len(x) > min(
         regimes.MOST_JOINT, is_whole.sum() / 10
@@ -104,8 +105,8 @@ def _order(family: Any, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """By the first channel's mean or, if that differs much more, by its standard deviation."""
     first = y.reshape(len(y), -1)[:, 0]
     mean, variance = _moments(np.log(first) if family is dist.LogNormal else first, weights)
-    is_spread = family not in _COUNTS and np.ptp(np.sqrt(variance)) > 2 * np.ptp(mean)
-    return np.argsort(variance if is_spread else mean, kind="stable")
+    is_spread = (family not in _COUNTS) & (np.ptp(np.sqrt(variance)) > 2 * np.ptp(mean))
+    return np.argsort(np.where(is_spread, variance, mean), kind="stable")
 
 
 def _covariance(y: np.ndarray, weights: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Any:

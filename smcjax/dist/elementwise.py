@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from smcjax.core.batched import Batched
 from smcjax.core.distribution import Distribution
 from smcjax.core.leaves import as_parameter
 from smcjax.dist.saddle import stirling_error
@@ -20,7 +21,8 @@ class Numeric(Distribution):
         for name in self._dynamic:
             if values[name] is not None:
                 label = f"{type(self).__name__}'s {name}"
-                values[name] = jnp.asarray(as_parameter(label, values[name]), float)
+                value = as_parameter(label, values[name])
+                values[name] = value if isinstance(value, Batched) else jnp.asarray(value, float)
 
 
 class Elementwise(Numeric):

@@ -128,7 +128,7 @@ class Optimizer:
 
     max_iterations: ClassVar[int] = 5000
     takes_batches: ClassVar[bool] = False
-    """Whether its control also takes `Batched` arrays, so that a CPU's batch need not compile it."""
+    """Whether its control also takes `Batched` arrays, so that a batch need not compile it."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

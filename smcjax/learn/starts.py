@@ -13,6 +13,7 @@ from smcjax.core.checks import check_model
 from smcjax.core.control import on_host
 from smcjax.core.leaves import check_values, named_leaves, with_leaves, with_named
 from smcjax.core.model import Model
+from smcjax.core.past import check_past
 from smcjax.core.series import Series
 from smcjax.core.transform import FixedMask
 from smcjax.core.types import PyTree, take
@@ -33,7 +34,7 @@ class SelfStarting(Model):
     """A ready-made model, whose starts pool the series of a panel and allow for what is held."""
 
     _ignores_padding: ClassVar[bool] = False
-    """Whether gaps at the end change no start, so that a batch finds those of all lengths at once."""
+    """Whether gaps at the end change no start, so that a batch need not divide by length."""
 
     def starting_points(self, y: np.ndarray, inputs: PyTree) -> list[Self]:
         """The models that `fit` starts from, at the level and scale of the observed steps."""
@@ -78,6 +79,16 @@ def starting_points(model: Any, series: Series, held: FixedMask) -> list[Model]:
     return [_restore(held, one, model) if is_any_held else one for one in map(_checked, models)]
 
 
+def as_start(model: Any) -> Model:
+    """As `check_model` without its values, and NumPy arrays of the right type stay on the host."""
+    working, leaves = jnp.result_type(float), jax.tree.leaves(model)
+    is_ready = all(isinstance(a, np.ndarray | Batched) and a.dtype == working for a in leaves)
+    if not (isinstance(model, Model) and is_ready):
+        return check_model(model, with_values=False)
+    check_past(model)
+    return model
+
+
 def best_of(results: Sequence[OptimizationResult]) -> tuple[int, int]:
     """Which result is the best, and how many reached the same height."""
     merits = [_merit(result) for result in results]
@@ -90,14 +101,8 @@ def agreement(num_agreed: int, num_starts: int) -> str:
 
 
 def _checked(model: Any) -> Model:
-    """As `check_model`, but leaves that are NumPy arrays of the right type stay on the host."""
-    working, leaves = jnp.result_type(float), jax.tree.leaves(model)
-    if isinstance(model, Model) and all(
-        type(a) in (np.ndarray, Batched) and a.dtype == working for a in leaves
-    ):
-        check_values(model)
-        return model
-    return check_model(model)
+    check_values(model := as_start(model))
+    return model
 
 
 def _plain(array: Any) -> Any:

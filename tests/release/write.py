@@ -16,6 +16,7 @@ jax.config.update("jax_enable_x64", True)
 import smcjax as smc  # noqa: E402
 from smcjax.cli import main  # noqa: E402
 from smcjax.cli.models import READY_MADE  # noqa: E402
+from smcjax.learn.batch import columns  # noqa: E402
 from smcjax.learn.batch.checkpoint import Checkpoint  # noqa: E402
 from tests.release import cases, interface  # noqa: E402
 from tests.release.cases import FOLDER, numbers  # noqa: E402
@@ -31,9 +32,11 @@ def unbroken(batch, path):
     """Run a batch to its end, but leave the checkpoint as a kill on the way would have."""
     write = Checkpoint.write
 
-    def write_once(self, rows, joint=None, at_once=False):
-        if rows and not path.exists() and (joint is None or joint["progress"][0] == 1):
-            write(self, rows if joint else list(rows)[:1], joint, at_once=True)
+    def write_once(self, blocks, joint=None, at_once=False):
+        if not path.exists() and (joint is None or joint["progress"][0] == 1):
+            rows = columns.joined(blocks)
+            first = columns.to_columns([columns.row_at(rows, 0)])
+            write(self, [rows if joint else first], joint, at_once=True)
 
     with mock.patch.object(Checkpoint, "write", write_once):
         return batch(path)

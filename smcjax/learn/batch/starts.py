@@ -1,23 +1,27 @@
 """From the `model` argument of `fit_batch` to each series' starts."""
 
+import concurrent.futures
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from smcjax.core import batched
-from smcjax.core.checks import check_model
 from smcjax.core.leaves import check_values
 from smcjax.core.model import Model
+from smcjax.core.platform import num_cores, with_settings
 from smcjax.core.series import position
 from smcjax.core.steps import describe_shapes
 from smcjax.core.tracing import layout
 from smcjax.core.transform import Fixed, FixedMask, resolve_fixed
+from smcjax.core.types import PyTree, take
 from smcjax.learn.batch.data import Data
-from smcjax.learn.starts import as_list
+from smcjax.learn.starts import as_list, as_start
 from smcjax.learn.status import Status, Verdict, without_signal
 
-_BLOCK = 1024
+_BLOCK, _STEPS = 1024, 2**15  # models that are checked, and steps that are searched, at once
 
 Starts = tuple[Model, ...] | Verdict
 """A series' starting models or, if it has none, its status."""
@@ -28,7 +32,8 @@ def starts_of_each(model: Any, data: Data, names: tuple[Any, ...] | None) -> lis
     if isinstance(model, Mapping):
         starts = _from_mapping(model, names, len(data))
     elif callable(model) and not isinstance(model, type | Model):
-        starts = [_from_function(model, data, i) for i in range(len(data))]
+        found = _at_once(model, data)
+        starts = [found.get(i) or _from_function(model, data, i) for i in range(len(data))]
     else:
         starts = [_checked(model)] * len(data)
     models = [one for own in starts if not isinstance(own, Verdict) for one in own]
@@ -70,7 +75,7 @@ def refusal(error: Exception) -> Verdict:
 
 def _checked(given: Any) -> tuple[Model, ...]:
     """The values are checked later, all at once."""
-    return tuple(check_model(one, with_values=False) for one in as_list(given))
+    return tuple(map(as_start, as_list(given)))
 
 
 def _from_mapping(given: Mapping[Any, Any], names: Any, count: int) -> list[Starts]:
@@ -84,6 +89,32 @@ def _from_mapping(given: Mapping[Any, Any], names: Any, count: int) -> list[Star
             f"model has no start for series {names[i] if names else i!r}. Give an entry for each."
         )
     return [_checked(found[i]) for i in range(count)]
+
+
+def _at_once(function: Any, data: Data) -> dict[int, Starts]:
+    """The starts that a `partial` of one of the library's functions finds on whole arrays."""
+    is_own = isinstance(function, functools.partial) and hasattr(function.func, "takes_batches")
+    if not is_own or data.stack.inputs is not None:
+        return {}
+
+    def of_series(y: PyTree, length: Any) -> Model:
+        return function(take(y, slice(length)))
+
+    def of_block(positions: np.ndarray) -> dict[int, Starts]:
+        found: dict[int, Starts] = {}
+        with batched.batch(len(positions)):
+            y, lengths = jax.tree.map(
+                batched.Batched, take((data.stack.y, data.lengths), positions)
+            )
+            for places, model in batched.by_agreement(of_series, y, lengths, otherwise=ValueError):
+                with batched.only(places):
+                    own = enumerate(positions[places].tolist() if model else ())
+                    found |= {position: (batched.row(model, i),) for i, position in own}
+        return found
+
+    blocks = np.array_split(data.order, min(-(-data.lengths.sum() // _STEPS), len(data)))
+    with concurrent.futures.ThreadPoolExecutor(num_cores()) as pool:
+        return {i: own for a in pool.map(with_settings(of_block), blocks) for i, own in a.items()}
 
 
 def _from_function(function: Any, data: Data, position: int) -> Starts:

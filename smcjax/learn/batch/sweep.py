@@ -7,7 +7,6 @@ import concurrent.futures
 import dataclasses
 import math
 import operator
-import os
 import queue
 import threading
 import time
@@ -19,7 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from smcjax.core.chunks import Placement, placed
-from smcjax.core.platform import is_accelerator, with_settings
+from smcjax.core.platform import is_accelerator, num_cores, with_settings
 from smcjax.learn.batch import columns
 from smcjax.learn.batch.columns import AnyRow, Columns
 from smcjax.learn.batch.driver import drive
@@ -81,19 +80,19 @@ class Sweeper:
         load = len(positions) * self.problem.size**2 * len(devices)
         compiles_control = width > 0 or load > _WORTH_COMPILING
 
-        def num_cores() -> int:
+        def spare_cores() -> int:
             return 1 if width else len(devices) // max(len(devices) - idle.qsize(), 1)
 
         def run(group: np.ndarray) -> Columns:
             where = idle.get()
             try:
-                with placed(where), jax.default_device(where.device), np.errstate(all="ignore"):
+                with placed(where), np.errstate(all="ignore"):
                     return work(group)
             finally:
                 idle.put(where)
 
         for device in devices:
-            idle.put(Placement(device, width, compiles_control, num_cores, stop))
+            idle.put(Placement(device, width, compiles_control, spare_cores, stop))
         pool = concurrent.futures.ThreadPoolExecutor(len(devices), "smcjax-batch")
         try:
             groups = self._groups(positions, len(devices), width)
@@ -110,7 +109,7 @@ class Sweeper:
         devices = self.hosts.local
         if not is_accelerator(devices[0]):  # a CPU's devices are all the same cores
             share = len(devices) / jax.local_device_count(devices[0].platform)
-            return [devices[0]] * math.ceil(share * _num_cores()), 0
+            return [devices[0]] * math.ceil(share * num_cores()), 0
         count = len(self.hosts.share(self.problem.data.order)) / len(devices)
         width = min(2 ** math.ceil(math.log2(max(count, 1))), _SIDE_BY_SIDE)
         return 2 * [*devices], self.chunk_size or width  # one thread reads while another runs
@@ -145,7 +144,3 @@ class Sweeper:
             yield columns.joined(columns.from_plain(message, kind) for message in messages)
             if all(message["is_done"] for message in messages):
                 return
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

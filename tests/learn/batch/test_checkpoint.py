@@ -9,7 +9,7 @@ import pytest
 import smcjax as smc
 from smcjax import dist
 from smcjax.core.series import as_series
-from smcjax.learn.batch import checkpoint, fit_batch, problem
+from smcjax.learn.batch import checkpoint, fit_batch, problem, sweep
 from smcjax.learn.batch.data import Data
 from tests.learn.batch import cases, worker
 from tests.learn.batch.cases import Autoregression, assert_same, series
@@ -18,13 +18,13 @@ from tests.learn.batch.cases import Autoregression, assert_same, series
 @pytest.fixture
 def fitted(monkeypatch):
     """The positions of the series whose fits have begun."""
-    positions, fit = [], problem.Problem.fit
+    positions, groups = [], sweep.Sweeper._groups
 
-    def counted(self, position, *arguments, **options):
-        positions.append(position)
-        return fit(self, position, *arguments, **options)
+    def counted(self, wanted, *arguments):
+        positions.extend(wanted.tolist())
+        return groups(self, wanted, *arguments)
 
-    monkeypatch.setattr(problem.Problem, "fit", counted)
+    monkeypatch.setattr(sweep.Sweeper, "_groups", counted)
     return positions
 
 
@@ -42,17 +42,17 @@ def test_a_killed_run_resumes_to_the_results_of_an_unbroken_one(fits, tmp_path, 
 def interrupt_at(monkeypatch, module, name, count):
     function, calls = getattr(module, name), iter(range(1, 1000))
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if next(calls) == count:
             raise KeyboardInterrupt
-        return function(*arguments)
+        return function(*arguments, **options)
 
     monkeypatch.setattr(module, name, interrupted)
 
 
 def test_ctrl_c_keeps_and_returns_the_fits_so_far(fits, tmp_path, monkeypatch):
     options = {"checkpoint": tmp_path / "file", "chunk_size": 1}
-    interrupt_at(monkeypatch, problem, "best_of", 5)
+    interrupt_at(monkeypatch, checkpoint.Checkpoint, "write", 4)
     with pytest.warns(UserWarning, match="3 interrupted"):
         partial = fit_batch(Autoregression(), smc.Panel(series()), **options)
     assert np.isnan(partial.model.phi[~partial.converged]).all()
@@ -69,7 +69,7 @@ def test_a_joint_fit_resumes_at_its_last_step(joint, tmp_path, monkeypatch, fitt
         fit_batch(Autoregression(), smc.Panel(series()), **options)
     fitted.clear()
     assert_same(fit_batch(Autoregression(), smc.Panel(series()), **options), joint)
-    assert len(fitted) == unbroken - 2 * 7
+    assert len(fitted) == unbroken - 3 * 7  # two passes of fits, and their derivatives between
 
 
 def edited():

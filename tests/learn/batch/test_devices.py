@@ -9,8 +9,9 @@ import pytest
 import smcjax as smc
 from smcjax import dist
 from smcjax.calcium import Calcium
-from smcjax.learn.batch.program import over_chunk
-from smcjax.learn.state import run_steps
+from smcjax.core.chunks import over_chunk
+from smcjax.core.program import program
+from smcjax.learn.state import steps_of_stage
 from tests.examples import NoisyAR, noisy_ar_series
 from tests.learn.batch import worker
 from tests.learn.batch.cases import Autoregression, assert_same
@@ -21,8 +22,8 @@ def load(path):
 
 
 @pytest.mark.slow
-def test_four_devices_share_seven_series(fits, tmp_path):
-    assert worker.exit_codes(worker.launch("fit", tmp_path, devices=4)) == [0]
+def test_four_accelerators_share_seven_series(fits, tmp_path):
+    assert worker.exit_codes(worker.launch("accelerate", tmp_path, devices=4)) == [0]
     assert (tmp_path / "work0").read_text() == "4 devices, 7 series"
     assert_same(load(tmp_path / "fits0"), fits)
 
@@ -103,7 +104,10 @@ def test_a_chunk_of_steps_lowers_for_cuda_without_callbacks_or_short_products(na
     leaves, structure = jax.tree.flatten(stacked)
 
     def chunk(*leaves):
-        return jax.tree.leaves(over_chunk(run_steps, True)(*structure.unflatten(leaves)))
+        def steps(state, most):
+            return program(steps_of_stage)(state, most, False)
+
+        return jax.tree.leaves(over_chunk(steps, True)(*structure.unflatten(leaves)))
 
     text = jax.export.export(jax.jit(chunk), platforms=["cuda"])(*leaves).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))

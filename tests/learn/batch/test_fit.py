@@ -5,7 +5,8 @@ import pytest
 
 import smcjax as smc
 from smcjax import dist
-from smcjax.learn.batch import data, fit_batch, program
+from smcjax.core.platform import accelerator_path
+from smcjax.learn.batch import data, fit_batch
 from tests.examples import NoisyAR, noisy_ar_series
 from tests.learn.batch.cases import (
     Autoregression,
@@ -52,9 +53,9 @@ def test_failures_are_flagged_and_change_no_other_result(fits):
     assert found["empty"].status == found.status[8]
 
 
-def test_results_do_not_depend_on_chunks_or_on_vectorising(fits, monkeypatch):
-    monkeypatch.setattr(program, "runs_side_by_side", lambda device: True)
-    assert_same(quietly(Autoregression(), smc.Panel(with_failures()), chunk_size=3), fits, 7)
+def test_results_do_not_depend_on_chunks_or_on_the_accelerator_path(fits):
+    with accelerator_path():
+        assert_same(quietly(Autoregression(), smc.Panel(with_failures()), chunk_size=3), fits, 7)
 
 
 @pytest.mark.slow
@@ -65,19 +66,6 @@ def test_short_series_do_not_pay_for_a_long_one(fits, monkeypatch):
     panel = smc.Panel(series() | {"long": noisy_ar_series(200)})
     assert data.padded_lengths(np.asarray(panel.lengths)).tolist() == [60] * 7 + [200]
     assert_same(fit_batch(Autoregression(), panel), fits, 7)
-
-
-def test_a_chunk_shrinks_to_fit_in_memory(monkeypatch):
-    def product(vector):
-        return (vector[:, None] * vector,)
-
-    monkeypatch.setattr(program, "memory_size", lambda: 50e6)
-    placement = program.Placement(tuple(jax.devices()[:1]), True, 4096, is_exact=False)
-    layout = jax.tree.structure((0,)), (((100,), np.dtype(float)),)
-    small = program.Program(product, layout, placement)
-    assert 60 < small.size <= 10e6 / (8 * 100 * 100)
-    first, second = small.launch([(np.ones(100),), (np.full(100, 3.0),)])()
-    assert (first[0][0, 0], second[0][0, 0]) == (1, 9)
 
 
 class TwoPeaks(Autoregression):

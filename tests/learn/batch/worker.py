@@ -10,7 +10,8 @@ import jax
 import pytest
 
 import smcjax as smc
-from smcjax.learn.batch import checkpoint, program, sweep
+from smcjax.core import chunks, platform
+from smcjax.learn.batch import checkpoint, group, sweep
 from tests.learn.batch import cases
 
 
@@ -42,16 +43,14 @@ def die_at_first_checkpoint():
 
 def count_work():
     """The devices that have held a result, and the series that this process has started."""
-    used, started, launch = set(), [], program.Program.launch
+    used, started, fit = set(), [], group.fit
 
-    def counted(self, calls):
-        used.update(
-            self._compiled.output_shardings.model.phi.device_set if len(calls[0]) == 4 else ()
-        )
-        started.extend(call for call in calls if len(call) == 4)
-        return launch(self, calls)
+    def counted(problem, positions):
+        used.add(chunks.placement.get().device)
+        started.extend(positions)
+        return fit(problem, positions)
 
-    program.Program.launch = counted
+    group.fit = counted
     return used, started
 
 
@@ -81,4 +80,5 @@ def main(job, folder, rank="0", port=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with platform.accelerator_path(sys.argv[1] == "accelerate"):
+        main(*sys.argv[1:])
