@@ -1,16 +1,15 @@
 """Batches of fits.
 
-    python -m benchmarks.batch [arma] [hmm] [volatility] [scaling] [memory] [joint] [device]
+    python -m benchmarks.batch [arma] [hmm] [volatility] [scaling] [joint]
 
 Every contender runs in fresh processes, with all the cores. Imports and simulation are not timed.
-"Cold" has no compilation cache, "cached" is a new process with JAX's cache on disk, and "compiled"
-is a second call. `device` needs no peer, and measures whichever devices JAX finds.
+"Cold" has no compilation cache, and "compiled" is a second call. "Cores" is CPU over wall time.
 """
 
+import functools
 import multiprocessing
 import os
 import sys
-import tempfile
 import threading
 import time
 import tracemalloc
@@ -43,74 +42,88 @@ def hmm_start(y):
     return smc.HMM(initial_probs=initial, transition_probs=transition, emissions=emissions)
 
 
+def clocked(function, *arguments, **options):
+    """The seconds of one call, the CPU seconds, and its result."""
+    began, used = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        result = function(*arguments, **options)
+    return time.perf_counter() - began, time.process_time() - used, result
+
+
 def timed(name, panel, **options):
-    """The seconds of one call, from NumPy arrays to the results, and those results."""
+    """One call, from NumPy arrays to the results. Given starts are built beforehand."""
     jax.config.update("jax_enable_x64", name != "volatility")
-    began = time.perf_counter()
     model = {
         "arma": lambda: smc.models.ARMA(ar=[0, 0], ma=[0]),
-        "hmm": lambda: hmm_start,
+        "hmm, given starts": lambda: dict(enumerate(map(hmm_start, panel))),
+        "hmm, own starts": lambda: functools.partial(smc.HMM.from_data, num_states=3),
         "volatility": smc.models.StochasticVolatility,
     }[name]()
-    key = jax.random.key(0) if name == "volatility" else None
-    with warnings.catch_warnings(action="ignore"):
-        fits = smc.fit_batch(model, smc.Panel(panel), key=key, progress=False, **options)
-    return time.perf_counter() - began, fits
-
-
-def with_cache(name, panel, folder):
-    jax.config.update("jax_enable_compilation_cache", True)
-    jax.config.update("jax_compilation_cache_dir", folder)
-    return timed(name, panel)[0]
+    options |= {"key": jax.random.key(0) if name == "volatility" else None, "progress": False}
+    return clocked(lambda: smc.fit_batch(model, smc.Panel(panel), **options))
 
 
 def cold_and_warm(name, panel):
-    (cold, fits), (warm, _) = timed(name, panel), timed(name, panel)
+    (*cold, fits), (*warm, _) = timed(name, panel), timed(name, panel)
     return cold, warm, fits.log_likelihood, fits.converged, jax.tree.leaves(fits.model)
 
 
 def race(name, panel, peers):
     cold, warm, ours, converged, _ = afresh(cold_and_warm, name, panel)
-    with tempfile.TemporaryDirectory() as folder:
-        _, cached = (afresh(with_cache, name, panel, folder) for _ in range(2))
-    times = {"cold": cold, "cached": cached, "compiled": warm}
-    print_table([name, *times, "Converged"], [["Seconds", *times.values(), converged.sum()]])
+    rows = [[title, a, used / a] for title, (a, used) in {"cold": cold, "compiled": warm}.items()]
+    print_table([f"{name}: {converged.sum()} converged", "Seconds", "Cores"], rows)
     rows = []
-    for peer in peers:
-        with processes(CORES, peer, (panel[0],)) as pool:  # each imports, and fits once
+    for peer, arguments in peers.items():
+        with processes(CORES, peer, [a[0] for a in arguments]) as pool:  # each imports, and fits
             list(pool.map(time.sleep, [3] * CORES))
-            began = time.perf_counter()
-            theirs = np.array(list(pool.map(peer, panel, chunksize=10)))
-            seconds = time.perf_counter() - began
+            each = functools.partial(clocked, peer)
+            seconds, _, found = clocked(lambda: list(pool.map(each, *arguments, chunksize=10)))  # noqa: B023
+        _, used, theirs = np.transpose(found)
         shares = (f"{np.mean(a >= b - 1e-3):.1%}" for a, b in ((ours, theirs), (theirs, ours)))
-        rows.append([peer.__name__, seconds, *(seconds / a for a in times.values()), *shares])
+        ratios = seconds / cold[0], seconds / warm[0]
+        rows.append([peer.__name__, seconds, used.sum() / seconds, *ratios, *shares])
     titles = "Ours within 1e-3 or above", "Theirs within 1e-3 or above"
-    print_table(["Peer", "Seconds", *(f"Ratio, {name}" for name in times), *titles], rows)
+    print_table(["Peer", "Seconds", "Cores", "Ratio, cold", "Ratio, compiled", *titles], rows)
 
 
 def arma():
-    race("arma", cases.arma_panel(1000), [cases.statsmodels_default, cases.statsmodels_lean])
+    panel = cases.arma_panel(1000)
+    race("arma", panel, {cases.statsmodels_default: [panel], cases.statsmodels_lean: [panel]})
 
 
 def hmm():
-    race("hmm", cases.hmm_panel(1000), [cases.hmmlearn_default, cases.hmmlearn_tuned])
+    panel = cases.hmm_panel(1000)
+    race(
+        "hmm, given starts", panel, {cases.hmmlearn_tuned: [panel, [*map(cases.hmm_start, panel)]]}
+    )
+    race(
+        "hmm, own starts", panel, {cases.hmmlearn_default: [panel], cases.hmmlearn_scaled: [panel]}
+    )
+
+
+def loop_of_fits(panel):
+    """The second time round, when every length and sample size has been compiled."""
+
+    def fit_all():
+        keys = (jax.random.fold_in(jax.random.key(0), i) for i in range(len(panel)))
+        model = smc.models.StochasticVolatility()
+        return [smc.fit(model, y, key=key).model for y, key in zip(panel, keys, strict=True)]
+
+    (*cold, _), (*warm, models) = clocked(fit_all), clocked(fit_all)
+    return cold, warm, np.transpose([jax.tree.leaves(model) for model in models])
 
 
 def volatility():
     panel, truths = cases.volatility_panel(100)
     cold, warm, _, converged, estimates = afresh(cold_and_warm, "volatility", panel)
-    with processes(CORES) as pool:
-        estimates = np.transpose(estimates).astype(float)
-        short = np.array(list(pool.map(cases.volatility_shortfall, panel, estimates, truths)))
-    row = {
-        "Converged, within 0.1 nats": np.sum(converged & (short < 0.1)),
-        "Converged, further": np.sum(converged & ~(short < 0.1)),
-        "Flagged": np.sum(~converged),
-        "Worst converged, nats": short[converged].max(),
-        "Fits a minute, cold": 60 * len(panel) / cold,
-        "Compiled": 60 * len(panel) / warm,
-    }
-    print_table(list(row), [row.values()])
+    runs, rows = {"fit_batch": (cold, warm, estimates), "fit": afresh(loop_of_fits, panel)}, []
+    for title, (cold, warm, estimates) in runs.items():
+        with processes(CORES) as pool:
+            estimates = np.transpose(estimates).astype(float)
+            short = np.array(list(pool.map(cases.volatility_shortfall, panel, estimates, truths)))
+        rows.append([title, cold[0], warm[0], warm[1] / warm[0], short.mean(), short.max()])
+    titles = "Seconds, cold", "Compiled", "Cores", "Mean shortfall, nats", "Worst"
+    print_table([f"volatility: {converged.sum()} converged", *titles], rows)
 
 
 def resident_megabytes():
@@ -118,74 +131,50 @@ def resident_megabytes():
 
 
 def time_and_memory(count):
-    timed("arma", cases.arma_panel(400))
-    panel, samples, done = cases.arma_panel(count), [], threading.Event()
+    """Results are what Python and NumPy allocate for them, by a count on a thousand series."""
+    timed("arma", cases.arma_panel(5000, 100))
+    tracemalloc.start()
+    *_, few = timed("arma", cases.arma_panel(1000, 100))
+    held = tracemalloc.get_traced_memory()[0]
+    del few
+    results = (held - tracemalloc.get_traced_memory()[0]) * count / 1e9
+    tracemalloc.stop()
+    panel, samples, done = smc.Panel(cases.arma_panel(count, 100)), [], threading.Event()
 
     def watch():
         while not done.wait(0.02):
             samples.append(resident_megabytes())
 
+    before = resident_megabytes()
     threading.Thread(target=watch).start()
     try:
-        seconds, _ = timed("arma", panel)
+        seconds, used, _ = clocked(smc.fit_batch, smc.models.ARMA(ar=[0, 0], ma=[0]), panel)
     finally:
         done.set()
-    return [f"{count:,}", seconds, 1e3 * seconds / count, panel.nbytes / 1e6, round(max(samples))]
+    memory = panel.y.nbytes / 1e6, results, max(samples) - before - results
+    return [f"{count:,}", seconds, 1e3 * seconds / count, used / seconds, *memory]
 
 
 def scaling():
     """Needs Linux, for the memory."""
-    rows = [afresh(time_and_memory, count) for count in (1000, 3000, 10_000)]
-    print_table(["ARMA series", "Seconds, compiled", "ms a series", "Data, MB", "Peak, MB"], rows)
-
-
-def allocations(count):
-    timed("arma", cases.arma_panel(400))
-    panel = smc.Panel(cases.arma_panel(count))
-    tracemalloc.start()
-    fits = smc.fit_batch(smc.models.ARMA(ar=[0, 0], ma=[0]), panel, progress=False)
-    kept, peak = tracemalloc.get_traced_memory()
-    return [f"{len(fits):,}", kept / 1e6, (peak - kept) / 1e6]
-
-
-def memory():
-    """What Python and NumPy allocate. The devices' buffers have the size of a chunk."""
-    rows = [afresh(allocations, count) for count in (1000, 10_000)]
-    print_table(["ARMA series", "Results, MB", "Peak beyond them, MB"], rows)
+    rows = [afresh(time_and_memory, count) for count in (10_000, 100_000)]
+    titles = "Seconds, compiled", "ms a series", "Cores", "Data, MB", "Results", "Peak beyond them"
+    print_table(["ARMA series of 100 steps", *titles], rows)
 
 
 def joint_rows():
     timed("arma", cases.arma_panel(8), shared="ma")
     runs = {n: timed("arma", cases.arma_panel(n), shared="ma") for n in (250, 1000)}
-    return [[n, seconds, fits.converged.sum()] for n, (seconds, fits) in runs.items()]
+    return [[n, seconds, fits.converged.sum()] for n, (seconds, _, fits) in runs.items()]
 
 
 def joint():
     print_table(["ARMA series that share ma", "Seconds, compiled", "Converged"], afresh(joint_rows))
 
 
-def device_rows():
-    print(jax.devices(), "\n", flush=True)
-    panels = {
-        "arma": cases.arma_panel(4096),
-        "hmm": cases.hmm_panel(4096),
-        "volatility": cases.volatility_panel(128)[0],
-    }
-    rows = []
-    for name, panel in panels.items():
-        cold, warm, _, converged, _ = cold_and_warm(name, panel)
-        rows.append([name, len(panel), converged.sum(), cold, warm, round(60 * len(panel) / warm)])
-    return rows
-
-
-def device():
-    titles = "Work", "Series", "Converged", "Seconds, cold", "Compiled", "Fits a minute, compiled"
-    print_table(titles, afresh(device_rows))
-
-
 if __name__ == "__main__":
-    os.environ.update(JAX_ENABLE_COMPILATION_CACHE="false", OMP_NUM_THREADS="1")
-    os.environ.update(OPENBLAS_NUM_THREADS="1", JAX_NUM_CPU_DEVICES=str(CORES))
+    os.environ.update(JAX_ENABLE_COMPILATION_CACHE="false")
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     print_machine()
-    for name in sys.argv[1:] or ["arma", "hmm", "volatility", "scaling", "memory", "joint"]:
+    for name in sys.argv[1:] or ["arma", "hmm", "volatility", "scaling", "joint"]:
         globals()[name]()

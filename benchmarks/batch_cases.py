@@ -89,19 +89,24 @@ def hmm_start(y):
     return np.full(3, 1 / 3), 0.7 * np.eye(3) + 0.1, means, np.full(3, y.std() / 2)
 
 
-def hmmlearn_default(y):
+def hmmlearn_default(y, implementation="log"):
     """From its own start. The tolerance is what brings it within about 1e-3 nats of a maximum."""
     from hmmlearn.hmm import GaussianHMM
 
-    model = GaussianHMM(3, n_iter=1000, tol=1e-4, random_state=0)
+    model = GaussianHMM(3, n_iter=1000, tol=1e-4, random_state=0, implementation=implementation)
     return model.fit(y[:, None]).score(y[:, None])
 
 
-def hmmlearn_tuned(y):
-    """From our start, with its faster recursion."""
+def hmmlearn_scaled(y):
+    """The same, with its faster recursion."""
+    return hmmlearn_default(y, "scaling")
+
+
+def hmmlearn_tuned(y, start):
+    """From a given start, with its faster recursion."""
     from hmmlearn.hmm import GaussianHMM
 
     model = GaussianHMM(3, n_iter=1000, tol=1e-4, init_params="", implementation="scaling")
-    model.startprob_, model.transmat_, means, scales = hmm_start(y)
+    model.startprob_, model.transmat_, means, scales = start
     model.means_, model.covars_ = means[:, None], scales[:, None] ** 2
     return model.fit(y[:, None]).score(y[:, None])

@@ -184,9 +184,8 @@ def rearranged(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
     flat = [rows_of(a).reshape(size(), np.size(a)) for a in leaves]
     ends = np.cumsum([a.shape[1] for a in flat])
     numbers = np.split(np.arange(ends[-1]), ends[:-1])
-    shown = structure.unflatten(
-        n.reshape(np.shape(a)) for n, a in zip(numbers, leaves, strict=True)
-    )
+    pairs = zip(numbers, leaves, strict=True)
+    shown = jax.tree.unflatten(structure, [n.reshape(np.shape(a)) for n, a in pairs])
     table = flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
     return jax.tree.map(lambda places: Batched(table.take(places, axis=1)), function(shown))
 
@@ -292,7 +291,7 @@ def _by_value(places: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     return np.split(places[np.argsort(kinds, kind="stable")], np.cumsum(np.bincount(kinds))[:-1])
 
 
-def row(tree: PyTree, index: int) -> PyTree:
+def row(tree: PyTree, index: Any) -> PyTree:
     """The plain arrays of one current series."""
     return jax.tree.map(lambda a: a.rows[index] if isinstance(a, Batched) else a, tree)
 

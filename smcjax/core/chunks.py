@@ -150,7 +150,7 @@ class Chunked:
         chunks = list(_helpers.map(with_settings(run), begins) if is_shared else map(run, begins))
         self._seconds = (time.perf_counter() - began) * min(cores, len(begins)) / count
         leaves = (batched.Batched(np.concatenate(a)) for a in zip(*chunks, strict=True))
-        return self._structure.unflatten(batched.plain_if_alone(list(leaves)))
+        return jax.tree.unflatten(self._structure, batched.plain_if_alone(list(leaves)))
 
     def _lower(self) -> Any:
         def stacked(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:

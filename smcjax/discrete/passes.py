@@ -51,10 +51,14 @@ def _finished(finish: Callable[..., PyTree], chain: Chain, is_exact: bool | None
         return program(_finished)(finish, chain, is_exact)
     passed = scaled.forward(chain)
     if is_exact is OR_NAN:
-        increments = jnp.where(scaled.underflows(chain, passed), jnp.nan, passed.increments)
-        return finish(chain, passed._replace(increments=increments))
+        return finish(chain, _undefined_if(scaled.underflows(chain, passed), passed))
     fails = not is_exact and scaled.underflows(chain, passed)
     return cond(fails, lambda: finish(chain, None), lambda: finish(chain, passed))
+
+
+@program
+def _undefined_if(fails: Array, passed: scaled.Forward) -> scaled.Forward:
+    return passed._replace(increments=jnp.where(fails, jnp.nan, passed.increments))
 
 
 @program

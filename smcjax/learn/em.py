@@ -67,7 +67,7 @@ def sufficient_statistics(objective: Objective, model: Model, expectations: PyTr
     return jax.tree.map(lambda a: a.sum(axis=0), each) if objective.series.is_stack else each
 
 
-def off_the_edges(new: Model, old: Model, held: FixedMask, margin: float) -> Model:
+def off_the_edges(new: Model, old: Model, held: FixedMask, margin: Any) -> Model:
     """The new model, with what is held as it was, and what was inside its range still inside.
 
     EM never leaves an edge, such as a rate of 0, even where the likelihood rises away from it, and
@@ -107,7 +107,7 @@ class EM(Optimizer):
         expectations: PyTree,
         statistics: PyTree,
         step_size: Array | float = 1.0,
-        margin: float = MARGIN,
+        margin: Any = MARGIN,
     ) -> Model:
         """The M-step, which stops a `margin` short of any edge."""
         method, held, old = objective.method, objective.held, model

@@ -15,7 +15,7 @@ from smcjax.learn.status import Verdict
 AnyRow = TypeVar("AnyRow", bound=tuple[Any, ...])
 Columns: TypeAlias = dict[str, np.ndarray]
 
-_RAGGED = "history", "parameter_history"
+_RAGGED, _PLACES = ("history", "parameter_history"), ("position", "num_iterations")
 
 
 def to_columns(rows: Sequence[Any]) -> Columns:
@@ -61,10 +61,15 @@ def joined(blocks: Iterable[Columns]) -> Columns:
     return {name: np.concatenate([a[name] for a in blocks]) for name in blocks[0]} if blocks else {}
 
 
-def pooled(blocks: Sequence[Columns]) -> Columns:
-    """As `joined`, but it empties the blocks as it goes, so that the rows are not held twice."""
+def by_position(blocks: Sequence[Columns]) -> Columns:
+    """Joined and sorted. It empties the blocks as it goes, so that the rows are not held twice."""
     blocks = list(filter(count, blocks))
-    return {name: np.concatenate([a.pop(name) for a in blocks]) for name in list(blocks[0])}
+    positions, counts = (np.concatenate([a[n] for a in blocks]) for n in _PLACES)
+    order, steps = np.argsort(positions), np.argsort(positions.repeat(counts), kind="stable")
+    return {
+        name: np.concatenate([a.pop(name) for a in blocks])[steps if name in _RAGGED else order]
+        for name in list(blocks[0])
+    }
 
 
 def picked(columns: Columns, wanted: np.ndarray) -> Columns:

@@ -47,7 +47,7 @@ class Data:
     def num_beyond(self, count: int) -> np.ndarray:
         """Each series' observations, without its first `count`."""
 
-        def of_block(block: PyTree) -> np.ndarray:
+        def of_block(block: PyTree) -> Any:
             return sum(
                 (~np.isnan(a)).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(block)
             )

@@ -103,7 +103,7 @@ def fit_batch(
             raise
         with batched.batch(len(left := _left(problem, blocks))):
             blocks.append(columns.of_batch(Row.blank(0, first, _INTERRUPTED)) | {"position": left})
-    return _warned(Fits._of(problem, columns.pooled(blocks), panel.names, labels_of(panel)))
+    return _warned(Fits._of(problem, columns.by_position(blocks), panel.names, labels_of(panel)))
 
 
 def _check_some_can_start(problem: Problem) -> None:

@@ -23,7 +23,7 @@ from smcjax.learn import loop
 from smcjax.learn.batch import columns
 from smcjax.learn.batch.columns import Columns
 from smcjax.learn.batch.driver import call, drive
-from smcjax.learn.batch.problem import Problem
+from smcjax.learn.batch.problem import NEEDS_FALLBACK, Problem
 from smcjax.learn.batch.starts import stacked_models
 from smcjax.learn.objective import Outcome
 from smcjax.learn.row import Row
@@ -33,7 +33,6 @@ from smcjax.learn.status import Status, Verdict, judge, without_signal
 from smcjax.learn.task import OptimizationResult, Task
 
 _AT_A_MAXIMUM = Verdict(Status.CONVERGED, has_errors=True)
-_FAILURES = Status.STALLED, Status.COLLAPSED
 
 
 class _Runs(NamedTuple):
@@ -57,7 +56,7 @@ def fit(problem: Problem, positions: np.ndarray) -> Columns:
     if problem.method.without_fallback() is None:
         return _fit(problem, positions)
     found = _fit(dataclasses.replace(problem, is_lean=True), positions)
-    has_failed = np.array([verdict.status in _FAILURES for verdict in found["verdict"]])
+    has_failed = found["verdict"] == NEEDS_FALLBACK
     if not has_failed.any():
         return found
     again = _fit(problem, found["position"][has_failed])
@@ -66,7 +65,8 @@ def fit(problem: Problem, positions: np.ndarray) -> Columns:
 
 def _fit(problem: Problem, positions: np.ndarray) -> Columns:
     plans, others = _planned(problem, positions)
-    tasks, found = [problem.fit(position) for position in others.tolist()], []
+    tasks = [problem.fit(position) for position in others.tolist()]
+    found: list[Columns] = []
     for (optimizer, method), runs in plans.items():
         with batched.batch(len(runs.position)):
             objective = problem.objective(problem.data.batched(runs.position), method)
@@ -115,7 +115,7 @@ def _planned(problem: Problem, positions: np.ndarray) -> tuple[dict[Any, _Runs],
 
 def _stepped(state: FitState, most: int) -> tuple[FitState, _Steps]:
     """Until each has stopped or needs the loop. Those in a first stage finish it first."""
-    pieces = []
+    pieces: list[tuple[np.ndarray, ...]] = []
     while True:
         is_short = (state.iteration > 0) & (state._shortage > 1)
         goes_on = rows_of(~state.done & ~is_short & (state.iteration < most))
@@ -187,7 +187,7 @@ def _rows(state: FitState, runs: _Runs, steps: _Steps) -> Iterator[Columns]:
 def _continued(
     problem: Problem, position: int, state: FitState, runs: _Runs, steps: _Steps
 ) -> Task[Row]:
-    def of_run(run: int) -> tuple[int, loop.Optimization]:
+    def of_run(run: Any) -> tuple[int, loop.Optimization]:
         _, values, models = take(steps, steps.run == run)
         trace = list(zip(values.tolist(), models, strict=True))
         own = batched.row(state, run)

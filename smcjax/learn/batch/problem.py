@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,14 +25,17 @@ from smcjax.learn.row import Row
 from smcjax.learn.starts import best_of, starting_points
 from smcjax.learn.state import planned, start
 from smcjax.learn.status import Status, Verdict, is_constant_count
-from smcjax.learn.task import Optimization, Task
+from smcjax.learn.task import Optimization, OptimizationResult, Task
+
+NEEDS_FALLBACK = Verdict(Status.STALLED, "a fit failed without its method's fallback.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     """The checked arguments of `fit_batch`. `held` includes what is `shared`.
 
-    If it `is_lean`, the method is used without any fallback, where it has such a form.
+    If it `is_lean`, the method is used without any fallback, and a series with a fit that fails
+    `NEEDS_FALLBACK`.
     """
 
     data: Data
@@ -127,6 +131,8 @@ class Problem:
             result = yield from run
             if result.verdict.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
+            if self.is_lean and not _is_sound(result):
+                return Row.blank(position, self.example, NEEDS_FALLBACK)
             results.append(result)
         best, num_agreed = best_of(results)
         counts = {"num_starts": len(results), "num_agreed": num_agreed}
@@ -137,6 +143,11 @@ class Problem:
         assert self.key is not None
         keys = jax.vmap(jax.random.fold_in, (None, 0))(self.key, jnp.arange(len(self.data)))
         return jax.device_get(HostKey.of(keys))
+
+
+def _is_sound(result: OptimizationResult) -> bool:
+    has_failed = result.verdict.status in (Status.STALLED, Status.COLLAPSED)
+    return not has_failed and math.isfinite(result.log_likelihood)
 
 
 def _with_particles(method: Any, series: Series, count: int) -> Method:

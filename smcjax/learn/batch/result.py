@@ -64,24 +64,23 @@ class Fits:
 
     @staticmethod
     def _of(problem: Problem, rows: Columns, names: Any, labels: Labels) -> "Fits":
-        order = np.argsort(rows["position"])
         fields = "covariance log_likelihood log_likelihood_error num_starts num_agreed"
-        arrays = {name: rows[name][order] for name in [*fields.split(), "num_parameters"]}
+        arrays = {name: rows[name] for name in [*fields.split(), "num_parameters"]}
         errors = np.sqrt(np.maximum(np.diagonal(arrays["covariance"], 0, 1, 2), 0))
-        verdicts, starts = rows["verdict"][order], rows["start"][order].tolist()
+        verdicts, starts = rows["verdict"], rows["start"].tolist()
 
         def member(i: int) -> Fit:
-            return _as_fit(problem, row_at(rows, order[i]), labels.member(i))
+            return _as_fit(problem, row_at(rows, i), labels.member(i))
 
         return Fits(
             model=_stacked(
-                rows["estimates"][order], list(map(problem.start_at, range(len(order)), starts))
+                rows["estimates"], list(map(problem.start_at, range(len(starts)), starts))
             ),
             std_errors=with_entries(problem.example, errors),
             converged=np.array([verdict.converged for verdict in verdicts]),
             status=tuple(map(functools.cache(str), verdicts)),
             _statuses=tuple(verdict.status for verdict in verdicts),
-            num_iterations=rows["num_iterations"][order],
+            num_iterations=rows["num_iterations"],
             num_observations=problem.data.num_beyond(problem.example._num_given()),
             names=names,
             parameter_names=tuple(entry_names(problem.example)),
