@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.loops import branch
 from smcjax.core.record import Record, static
 from smcjax.core.types import PyTree, select, sum_leaves
 
@@ -160,8 +161,8 @@ class Foreign(Distribution):
             changed = sum_leaves(jax.tree.map(jnp.not_equal, typed, safe)) > 0
             return jnp.where(changed, -jnp.inf, self.log_prob(typed)).astype(float)
 
-        # No value is known to be safe in a gap. Unlike `where`, `cond` keeps NaN from a gradient.
-        density = jax.lax.cond(missing.any(), lambda: jnp.zeros(()), log_prob)
+        # No value is known to be safe in a gap. Unlike `where`, this keeps NaN from a gradient.
+        density = branch(missing.any(), lambda: jnp.zeros(()), log_prob)
         return jnp.where(missing.any() & ~missing.all(), jnp.nan, density)
 
     def _support(self) -> PyTree:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.loops import short_scan
+
 _WRITTEN_OUT = 8
 _LARGEST_FUSED_PRODUCT = 16**3
 
@@ -76,7 +78,7 @@ def psd_cholesky(matrix: Array, strict: bool = True) -> Array:
         return rest - column[:, None] * column, column
 
     if size > _WRITTEN_OUT:
-        return jax.lax.scan(eliminate, matrix, rows)[1].T
+        return short_scan(eliminate, matrix, rows)[1].T
     columns = []
     for k in range(size):
         matrix, column = eliminate(matrix, k)

@@ -172,7 +172,8 @@ class Posterior(Labelled):
         """E[function(x[t - 1], x[t]) | y] for t = 1, ..., T - 1, stacked with time first."""
         if not self.smoothed:
             raise ValueError("Expectations over pairs need a smoothed posterior. Use smc.smooth.")
-        values = self._each_series(lambda one: one._expect_pairs(function))
+        with jax.default_matmul_precision("highest"):
+            values = self._each_series(lambda one: one._expect_pairs(function))
         return self._blank(values, start=1)
 
     def _expect_pairs(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:

@@ -15,6 +15,7 @@ from smcjax.core.frames import numbers_of
 from smcjax.core.influence import IN_ANY_WAY
 from smcjax.core.labels import Labelled, Labels, check_columns_agree, labels_of
 from smcjax.core.leaves import is_numeric_list
+from smcjax.core.platform import side_by_side
 from smcjax.core.record import static, suggest
 from smcjax.core.times import is_pandas
 from smcjax.core.types import AnyArray, PyTree, is_concrete, is_float, select, take
@@ -85,7 +86,8 @@ def over_series(
         return jax.tree.map(lambda a: a[None], function(series, key, *take(stacked, 0)))
     numbers = jnp.arange(len(jax.tree.leaves(series.y)[0]))
     keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    return jax.vmap(function)(series, keys, *stacked)
+    with side_by_side():
+        return jax.vmap(function)(series, keys, *stacked)
 
 
 class Panel(Labelled):

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core import prefix
 from smcjax.core.control import cond, in_any_series
 from smcjax.core.linalg import matmul
 from smcjax.core.program import program
-from smcjax.core.types import take
+from smcjax.core.types import PyTree, take
+from smcjax.discrete import parallel
 from smcjax.discrete.chain import FEW_STATES, Chain, Factor, Filtered, Score, Smoothed
 
 Row: TypeAlias = Any
@@ -49,14 +51,8 @@ class Forward(NamedTuple):
 def forward(chain: Chain) -> Forward:
     shift, density = _densities(chain.observation)
     transition = chain.transition.value()
-    least, onward = _least_scale(shift), _times(transition)
-
-    def advance(predicted: Row, density: Row) -> tuple[Row, Any]:
-        joint = _each(jnp.multiply, predicted, density)
-        scale = jnp.maximum(_total(joint), least)
-        return _each(lambda p: p * (1 / scale), onward(joint)), (predicted, scale)
-
-    predicted, scale = jax.lax.scan(advance, _split(chain.initial.value()), density)[1]
+    least, given = _least_scale(shift), (chain.initial.value(), transition, density)
+    predicted, scale = _either(_forward_in_parallel, _forward_in_order, given, chain)
     increments = jnp.where(chain.real, jnp.log(scale) + shift, 0)
     # If every move is likely enough, each state is refilled by far more than it can have lost.
     refill = jnp.finfo(scale.dtype).eps * jnp.min(jax.lax.stop_gradient(transition))
@@ -68,19 +64,8 @@ def forward(chain: Chain) -> Forward:
 def backward(chain: Chain, passed: Forward) -> tuple[Smoothed, Score]:
     """The score is by Fisher's identity."""
     increments, predicted, filtered = passed.result
-    back = _times(passed.transition.T)
-
-    def retreat(future: Row, row: tuple[Row, Row, Array, Array]) -> tuple[Row, Any]:
-        predicted, density, scale, is_real = row
-        ahead = _each(lambda g, b: g * (1 / scale) * b, density, future)
-        probs = _each(jnp.multiply, predicted, ahead)
-        total = jnp.where(is_real, _total(probs), 1)  # 1, but for rounding that adds up
-        kept = [jnp.where(is_real, _joined(a) * (1 / total), 0) for a in (probs, ahead, future)]
-        return _each(lambda b: jnp.where(is_real, b, 1), back(ahead)), kept
-
-    rows = passed.predicted, passed.density, passed.scale, chain.real
-    last = _split(jnp.ones_like(predicted[0]))
-    probs, ahead, future = jax.lax.scan(retreat, last, rows, reverse=True)[1]
+    given = passed.transition, (passed.predicted, passed.density, passed.scale, chain.real)
+    probs, ahead, future = _either(_backward_in_parallel, _backward_in_order, given, chain)
     transition_slope = matmul(filtered[:-1].T, ahead[1:])
     observation_slope = predicted * future * jnp.exp(-increments)[:, None]
     slopes = ahead[0], transition_slope, observation_slope
@@ -88,6 +73,59 @@ def backward(chain: Chain, passed: Forward) -> tuple[Smoothed, Score]:
     both = zip(chain[:3], (probs[0], counts, probs), slopes, strict=True)
     score = tuple(expected if factor.mass is None else slope for factor, expected, slope in both)
     return Smoothed(increments, probs, counts), score
+
+
+def _either(in_parallel: Any, in_order: Any, given: PyTree, chain: Chain) -> PyTree:
+    if not prefix.pays(*chain.observation.log.shape):
+        return in_order(given)
+    return prefix.if_sound(in_parallel, in_order, given, *chain.observation.log.shape)
+
+
+def _forward_in_order(given: tuple[Array, Array, Row]) -> tuple[Row, Array]:
+    initial, transition, density = given
+    least, onward = _least_scale(transition), _times(transition)
+
+    def advance(predicted: Row, density: Row) -> tuple[Row, Any]:
+        joint = _each(jnp.multiply, predicted, density)
+        scale = jnp.maximum(_total(joint), least)
+        return _each(lambda p: p * (1 / scale), onward(joint)), (predicted, scale)
+
+    return jax.lax.scan(advance, _split(initial), density)[1]
+
+
+def _forward_in_parallel(given: tuple[Array, Array, Row]) -> tuple[tuple[Row, Array], Array]:
+    initial, transition, density = given
+    predicted, is_sound = parallel.forward(initial, transition, _joined(density))
+    scale = jnp.maximum(jnp.sum(predicted * _joined(density), axis=1), _least_scale(transition))
+    return (jax.vmap(_split)(predicted), scale), is_sound
+
+
+def _smoothed(future: Row, row: tuple[Row, Row, Array, Array]) -> tuple[Row, list[Array]]:
+    """`ahead`, and the results for the step, which do not depend on the scale of `future`."""
+    predicted, density, scale, is_real = row
+    ahead = _each(lambda g, b: g * (1 / scale) * b, density, future)
+    probs = _each(jnp.multiply, predicted, ahead)
+    total = jnp.where(is_real, _total(probs), 1)  # in order it is 1, but for rounding that adds up
+    return ahead, [jnp.where(is_real, _joined(a) * (1 / total), 0) for a in (probs, ahead, future)]
+
+
+def _backward_in_order(given: tuple[Array, PyTree]) -> list[Array]:
+    transition, rows = given
+    back = _times(transition.T)
+
+    def retreat(future: Row, row: tuple[Row, Row, Array, Array]) -> tuple[Row, Any]:
+        ahead, kept = _smoothed(future, row)
+        return _each(lambda b: jnp.where(row[-1], b, 1), back(ahead)), kept
+
+    return jax.lax.scan(retreat, _split(jnp.ones_like(transition[0])), rows, reverse=True)[1]
+
+
+def _backward_in_parallel(given: tuple[Array, PyTree]) -> tuple[list[Array], Array]:
+    transition, rows = given
+    future, is_sound = parallel.backward(transition, _joined(rows[1]), rows[-1])
+    overlap = jnp.sum(_joined(rows[0]) * _joined(rows[1]) * future, axis=1) / rows[2]
+    is_sound &= jnp.all(overlap > _least_scale(overlap))  # it is a divisor
+    return jax.vmap(lambda b, row: _smoothed(_split(b), row)[1])(future, rows), is_sound
 
 
 def underflows(chain: Chain, passed: Forward) -> Array:

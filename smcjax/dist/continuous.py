@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special, stats
 
+from smcjax.dist.draws import student_t
 from smcjax.core.constraints import positive
 from smcjax.core.distribution import Support
 from smcjax.core.linalg import LOG_2PI
@@ -61,7 +62,7 @@ class StudentT(Elementwise, kw_only=False):
 
     def sample(self, key: Array) -> Array:
         df = jnp.where(self.df > 0, self.df, 1)
-        z = jax.random.t(key, df, self._shape)
+        z = student_t(key, df, self._shape)
         reach = jnp.sqrt(jnp.finfo(z.dtype).max * jnp.minimum(df, 1)) / 2  # so z² / df is finite
         return self._or_nan(self.loc + self.scale * jnp.clip(z, -reach, reach))
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smcjax.core.platform import is_accelerator
 from smcjax.core.threefry import cipher, is_default
 from smcjax.dist.saddle import polynomial
 
@@ -73,6 +74,15 @@ def gamma(key: Array, a: Array) -> Array:
     return (a + _BOOST) * jnp.exp(
         log_gamma_quantile(_upper_normal(u[_BOOST]), a + _BOOST) + shrinking
     )
+
+
+def student_t(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
+    """JAX's own has a rejection loop, so an accelerator draws other numbers from the same key."""
+    if not is_accelerator():
+        return jax.random.t(key, df, shape)
+    normal_key, gamma_key = jax.random.split(key)
+    half = jnp.broadcast_to(df / 2, shape)
+    return jax.random.normal(normal_key, shape) * jnp.sqrt(half / gamma(gamma_key, half))
 
 
 def uniforms(key: Array, shape: tuple[int, ...], stream: int = 0) -> list[Array]:

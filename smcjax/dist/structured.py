@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.loops import branch
 from smcjax.core.constraints import covariance
 from smcjax.core.control import in_any_series
 from smcjax.core.distribution import (
@@ -266,7 +267,7 @@ def _draw_for_gaps(part: Distribution, y: PyTree) -> PyTree:
         return jax.lax.stop_gradient(part.sample(jax.random.key(0)))
 
     has_gap = in_any_series(sum_leaves(jax.tree.map(jnp.isnan, y)) > 0)
-    return jax.lax.cond(has_gap, draw, lambda: zeros(jax.eval_shape(draw)))
+    return branch(has_gap, draw, lambda: zeros(jax.eval_shape(draw)))
 
 
 def _fill_gaps(y: PyTree, filler: PyTree) -> PyTree:

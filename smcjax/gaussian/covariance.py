@@ -68,7 +68,7 @@ class Revision(NamedTuple):
 
 
 def filter(system: System, may_settle: bool = True) -> Pass:
-    steps, _ = _forward(system, may_settle)
+    steps, _ = forward(system, may_settle)
     return Pass(steps.mean, steps.cov, steps.innovation)
 
 
@@ -81,7 +81,7 @@ def smooth(system: System) -> Pass:
         (back, revision), new = workings, step[-1]
         return back.slope(slope, new.innovation.white), revision.moments(new.mean, slope)
 
-    steps, reused = _forward(system)
+    steps, reused = forward(system)
     nothing = jnp.zeros_like(system.initial_mean), jnp.zeros_like(system.initial_cov)
     repeats = None if reused is None else jnp.roll(reused, -1)
     (mean, cov, lag_one_cov), _ = settling.scan(
@@ -111,7 +111,7 @@ def shift(first: Array, rows: Array) -> Array:
     return jnp.concatenate([first[None], rows[:-1]])
 
 
-def _forward(system: System, may_settle: bool = True) -> tuple[Conditioned, Array | None]:
+def forward(system: System, may_settle: bool = True) -> tuple[Conditioned, Array | None]:
     def of_spread(cov: Array, move: Affine, seen: Affine, y: Array) -> tuple[Array, Weights]:
         past = history(seen, system.initial_cov)
         weights = weigh(cov, seen.matrix, seen.cov, ~jnp.isnan(y), past)

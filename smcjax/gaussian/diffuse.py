@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.linalg import cholesky, diagonal, half_log_det, matmul, solve_lower
-from smcjax.gaussian.regression import Coefficients, Regression, least_squares, tolerance
+from smcjax.core.platform import is_accelerator
+from smcjax.gaussian.regression import Coefficients, Regression, from_sums, least_squares, tolerance
 from smcjax.gaussian.square_root import gram
 from smcjax.gaussian.system import Affine
 from smcjax.gaussian.update import is_singular
@@ -75,6 +76,9 @@ def spread(start: Coefficients, mean: Array, cov: Array, slopes: Array) -> Belie
 
 def running(white: Array, slopes: Array) -> Coefficients:
     """δ after each step, from `(T, M)` innovations and their `(T, M, K)` slopes."""
+    if is_accelerator() and slopes.shape[-1] == 1:
+        terms = (jnp.sum(slopes[..., 0] * a, axis=1) for a in (slopes[..., 0], -white))
+        return jax.vmap(from_sums)(*map(jnp.cumsum, terms))
 
     def step(before: Regression, row: tuple[Array, Array]) -> tuple[Regression, Regression]:
         after, _ = before.observe_all(*row)

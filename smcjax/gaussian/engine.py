@@ -17,7 +17,7 @@ from smcjax.core.series import Series
 from smcjax.core.steps import Step, signature
 from smcjax.core.types import PyTree, blank_unless, select
 from smcjax.gaussian import covariance, passes
-from smcjax.gaussian.diffuse import Belief
+from smcjax.gaussian.diffuse import Belief, Directions
 from smcjax.gaussian.marginals import GaussianMarginals, Layout
 from smcjax.gaussian.posterior import GaussianPosterior, expect, expect_pair
 from smcjax.gaussian.structure import structure
@@ -105,13 +105,14 @@ class LinearMethod(GaussianMethod):
     def system(self, model: Model, series: Series) -> System:
         raise NotImplementedError
 
-    @property
-    def _passes(self) -> Any:
+    def _passes(self, system: System, flat: Directions) -> Any:
+        """What has this form's `filter` and `smooth`."""
         return covariance
 
     def infer(self, model: Model, series: Series, smoothed: bool) -> passes.Result:
-        form = self._passes.smooth if smoothed else self._passes.filter
-        return passes.run(form, self.system(model, series), structure(model, series).diffuse)
+        system, flat = self.system(model, series), structure(model, series).diffuse
+        form = self._passes(system, flat)
+        return passes.run(form.smooth if smoothed else form.filter, system, flat)
 
     @program
     def predict(self, model: Model, series: Series, key: Array | None) -> Marginals:
@@ -127,7 +128,7 @@ class LinearMethod(GaussianMethod):
 
     def _ahead(self, model: Model, series: Series) -> tuple[Belief, Array]:
         system, flat = self.system(model, series), structure(model, series).diffuse
-        filtered = passes.run(self._passes.filter, system, flat)
+        filtered = passes.run(self._passes(system, flat).filter, system, flat)
         belief, gains = passes.predictions(system, flat, filtered.states)
         steps, bad = jnp.arange(series.num_steps), filtered.first_bad_step
         known = series.is_real(steps) & ((bad < 0) | (steps <= bad))

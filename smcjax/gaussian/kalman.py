@@ -56,8 +56,10 @@ class Kalman(LinearMethod):
     def __post_init__(self) -> None:
         check_choice("form", self.form, _FORMS)
 
-    @property
-    def _passes(self) -> Any:
+    def _passes(self, system: System, flat: Directions) -> Any:
+        # The regression on several diffuse components runs in order, and would undo the gain.
+        if self.form == "covariance" and len(flat) <= 1 and parallel.Checked.pays(system):
+            return parallel.Checked
         return _FORMS[self.form]
 
     def system(self, model: Model, series: Series) -> System:
@@ -117,15 +119,18 @@ class Kalman(LinearMethod):
         return self._with_start(as_system(model, series), structure(model, series).diffuse)[0]
 
     def draw(self, model: Model, series: Series, key: Array | None) -> tuple[Any, PyTree, Any]:
-        if self._passes is not covariance:
+        if self.form != "covariance":
             return None, None, np.False_
-        found = self._with_start(as_system(model, series), structure(model, series).diffuse)
+        system, flat = as_system(model, series), structure(model, series).diffuse
+        if self._passes(system, flat) is not covariance:
+            return None, None, np.False_
+        found = self._with_start(system, flat)
         return found[0], found, np.False_
 
     @program
     def _with_start(self, system: System, flat: Directions) -> tuple[Array, PyTree]:
-        form = self._passes.filter
-        if self._passes is covariance:  # derivatives never settle, and would only pay for asking
+        form = self._passes(system, flat).filter
+        if form is covariance.filter:  # derivatives never settle, and would only pay for asking
             form = functools.partial(form, may_settle=False)
         return passes.log_likelihood(form, system, flat)
 

@@ -238,6 +238,7 @@ def _at_mode(path: Any) -> tuple[Chain | Rule, Array]:
 
 
 @_at_mode.defjvp
+@jax.default_matmul_precision("highest")  # a rule is traced later than its program
 def _at_mode_change(primals: tuple[Path], tangents: tuple[Path]) -> PyTree:
     chain, terms = _at_mode(*primals)
     _, change = jax.jvp(lambda path: _follow(path, chain.point, 1), primals, tangents)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import inverse_sqrt, matmul, solve_upper
+from smcjax.core.loops import short_scan
 from smcjax.core.types import epsilon
 from smcjax.gaussian.square_root import gram, sweep
 
@@ -73,7 +74,7 @@ class Regression(NamedTuple):
             cos, sin = pivot / length, entry / length
             return jnp.where(index > k, cos * left - sin * kept, 0), cos * kept + sin * left
 
-        left, factor = jax.lax.scan(rotate, jnp.append(row, target), (index[:-1], self.factor))
+        left, factor = short_scan(rotate, jnp.append(row, target), (index[:-1], self.factor))
         return Regression(factor, energy), left[-1] ** 2
 
     def observe_all(self, rows: Array, targets: Array) -> tuple["Regression", Array]:
@@ -102,7 +103,11 @@ def least_squares(rows: Array, targets: Array) -> Coefficients:
     """From all the rows at once. A single column needs no rotations."""
     if rows.shape[1] > 1:
         return Regression.empty(rows.shape[1]).observe_all(rows, targets)[0].solve()
-    energy, product = jnp.sum(rows * jnp.column_stack([rows, targets]), axis=0)
+    return from_sums(*jnp.sum(rows * jnp.column_stack([rows, targets]), axis=0))
+
+
+def from_sums(energy: Array, product: Array) -> Coefficients:
+    """For a single column: from the sums of its squares, and of its products with the targets."""
     is_open = energy == 0
     root, log_det = inverse_sqrt(energy, is_open), jnp.log(energy + is_open)
     return Coefficients(

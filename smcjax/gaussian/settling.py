@@ -1,7 +1,8 @@
 """A scan over a `System` that stops recomputing covariances once they no longer change.
 
 Covariances depend on which channels are seen, and not on their values. In a constant model they
-reach a fixed point, and until the gaps change only the means need work.
+reach a fixed point, and until the gaps change only the means need work. An accelerator would wait
+longer to ask than to recompute.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.linalg import diagonal
+from smcjax.core.platform import is_accelerator
 from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree, take
 from smcjax.gaussian.system import System
@@ -26,7 +28,7 @@ def repeated_gaps(system: System) -> Array | None:
     arrays = [
         a for part in (system.transition, system.observation) for a in (part.matrix, part.cov)
     ]
-    if len(system.y) < _SHORTEST or any(a.ndim > 2 for a in arrays):
+    if is_accelerator() or len(system.y) < _SHORTEST or any(a.ndim > 2 for a in arrays):
         return None
     gaps = jnp.isnan(system.y)
     if system.moves is not None:

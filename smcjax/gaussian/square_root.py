@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul, psd_cholesky, symmetrize
+from smcjax.core.loops import short_scan
 from smcjax.core.types import PyTree
 from smcjax.gaussian.system import Affine, Pass, System, history
 from smcjax.gaussian.update import Innovation, negligible, slack
@@ -160,5 +161,5 @@ def sweep(rows: Array, values: Array, floor: Array) -> tuple[Array, Array, Array
         rows, values = rows - taken[:, None] * direction, values - taken * (values[k] * inverse)
         return (rows, values), (loading, inverse)
 
-    (rows, values), (loadings, inverse) = jax.lax.scan(project, (rows, values), index[: len(floor)])
+    (rows, values), (loadings, inverse) = short_scan(project, (rows, values), index[: len(floor)])
     return rows, values, loadings.T, inverse

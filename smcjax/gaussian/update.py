@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import LOG_2PI, diagonal, inverse_sqrt, matmul, symmetrize
+from smcjax.core.loops import short_scan
 
 _UNROLLED = 3
 
@@ -165,7 +166,7 @@ def decorrelate(cov: Array, seen: Array, floor: Array) -> tuple[Array, Array]:
 
     rows = jnp.concatenate([cov, jnp.eye(size, dtype=cov.dtype)], axis=1)
     if size > _UNROLLED:
-        rows, precisions = jax.lax.scan(eliminate, rows, index)
+        rows, precisions = short_scan(eliminate, rows, index)
     else:
         found = []
         for k in range(size):

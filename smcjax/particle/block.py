@@ -6,6 +6,7 @@ from the particles before them, with the Laplace proposal of those steps' observ
 weights stay exact, and the step's term of the likelihood replaces the block's earlier terms.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from smcjax.core.control import in_any_series
 from smcjax.core.linalg import matmul, symmetrize
 from smcjax.core.marginals import weighted_sum
 from smcjax.core.model import Model
+from smcjax.core.platform import is_accelerator
 from smcjax.core.record import static
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
@@ -76,22 +78,33 @@ class BlockFilter(Filter):
         key: Array,
         keep: Callable[[ParticleSet], PyTree] = lambda particles: particles,
     ) -> PyTree:
-        """The loop begins between the halves of a step, so that it holds the only `_redone`."""
+        """The loop begins between the halves of a step, so that it holds the only `_redone`.
 
-        def advance(tried: ParticleSet, t: Array) -> tuple[ParticleSet, PyTree]:
-            after = self._mended(tried, key, series.is_real(t))
+        An accelerator would wait at every step to ask if that is needed, so it first runs without.
+        """
+
+        def advance(mends: bool, tried: ParticleSet, t: Array) -> tuple[ParticleSet, PyTree]:
+            is_needed = _needs_mending(tried, series.is_real(t))
+            after = self._mended(tried, key, is_needed) if mends else tried
             following = Step.of(model, series, jnp.minimum(t + 1, series.num_steps - 1))
             tried = unless_padding(
                 series, t + 1, lambda: self._try(after, following, key), after.unmoved()
             )
-            return tried, keep(after._replace(block=after.block._replace(rows=None)))
+            return tried, (keep(after._replace(block=after.block._replace(rows=None))), is_needed)
+
+        def whole(mends: bool) -> tuple[PyTree, Array]:
+            steps = jnp.arange(series.num_steps)
+            return jax.lax.scan(functools.partial(advance, mends), first, steps)[1]
 
         first = self._try(None, Step.of(model, series, 0), key)
-        return jax.lax.scan(advance, first, jnp.arange(series.num_steps))[1]
+        if not is_accelerator():
+            return whole(True)[0]
+        kept, is_needed = whole(False)
+        return jax.lax.cond(in_any_series(is_needed.any()), lambda: whole(True)[0], lambda: kept)
 
     def advance(self, before: ParticleSet | None, step: Step, key: Array) -> ParticleSet:
         tried = self._try(before, step, key)
-        return self._mended(tried, key) if self.redoes else tried
+        return self._mended(tried, key, _needs_mending(tried)) if self.redoes else tried
 
     def _try(self, before: ParticleSet | None, step: Step, key: Array) -> ParticleSet:
         """The plain step, added to the block."""
@@ -108,9 +121,8 @@ class BlockFilter(Filter):
             block = Block(rows, jnp.asarray(False))
         return after._replace(block=block._replace(rows=_pushed(block.rows, row)))
 
-    def _mended(self, tried: ParticleSet, key: Array, is_real: Array | bool = True) -> ParticleSet:
+    def _mended(self, tried: ParticleSet, key: Array, is_needed: Array) -> ParticleSet:
         step = take(tried.block.rows.step, -1)
-        is_needed = is_due(tried) & is_real & ~step.is_gap & (step.t >= 0)
 
         def redo() -> ParticleSet:
             redone = self._redone(tried, jax.random.fold_in(step_keys(key, step.t)[3], 0))
@@ -154,6 +166,11 @@ def is_due(tried: ParticleSet) -> Array:
     size = len(tried.log_weights)
     is_thin = tried.block.has_redone & (tried.ess > 0) & (tried.ess < _LEAST_SHARE * size)
     return is_collapsed(tried.ess, size) | is_thin
+
+
+def _needs_mending(tried: ParticleSet, is_real: Array | bool = True) -> Array:
+    step = take(tried.block.rows.step, -1)
+    return is_due(tried) & is_real & ~step.is_gap & (step.t >= 0)
 
 
 class _Steps(Model):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.loops import branch
 from smcjax.core.model import Model
 from smcjax.core.record import Record, static
 from smcjax.core.series import Series
@@ -99,7 +100,7 @@ class Filter(Record, kw_only=False):
             is_due, (a, log_w) = jnp.asarray(True), draw()
         else:
             is_due = ess < self.threshold * self.size
-            a, log_w = jax.lax.cond(is_due, draw, lambda: (kept.ancestors, kept.log_weights))
+            a, log_w = branch(is_due, draw, lambda: (kept.ancestors, kept.log_weights))
         return kept._replace(
             ancestors=a, log_weights=log_w, log_guide=log_p, guide_ess=ess, is_resampled=is_due
         )

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.loops import bounded_while, branch
 from smcjax.core.model import Model
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
@@ -63,6 +64,9 @@ def sample(model: Model, series: Series, history: ParticleSet, key: Array, count
             x, highest = select(accepted, new, x), jnp.fmax(highest, fit.max())
             return tries + 1, x, pending & ~accepted, highest
 
+        def goes_on(carry: tuple[PyTree, ...]) -> Array:
+            return (carry[0] < _MOST_TRIES) & carry[2].any() & jnp.isfinite(bound)
+
         def wander(number: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             new, fit, level = trial(keys[1], number)
             return select(level < fit - carry[1], (new, fit), carry)
@@ -81,10 +85,8 @@ def sample(model: Model, series: Series, history: ParticleSet, key: Array, count
         bound = log_observation_bound(step, now.particles)
         bound += jnp.where(is_last, 0, log_transition_bound(following, now.particles, True))
         first = jnp.zeros((), int), later, jnp.ones(count, bool), jnp.asarray(-jnp.inf, float)
-        _, x, pending, highest = jax.lax.while_loop(
-            lambda c: (c[0] < _MOST_TRIES) & c[2].any() & jnp.isfinite(bound), attempt, first
-        )
-        x = select(pending, jax.lax.cond(pending.any(), metropolis, lambda: x), x)
+        _, x, pending, highest = bounded_while(goes_on, attempt, first, _MOST_TRIES)
+        x = select(pending, branch(pending.any(), metropolis, lambda: x), x)
         exceeds_bound = highest > bound + 1e-3 * (1 + jnp.abs(bound))
         return x, exceeds_bound | jnp.isnan(log_fit(x, later)).any()
 

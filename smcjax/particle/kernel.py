@@ -15,6 +15,8 @@ from jax import Array
 
 from smcjax.core.linalg import LOG_2PI, cholesky, half_log_det, matmul, solve_lower
 from smcjax.core.marginals import weighted_sum
+from smcjax.core.memory import memory_size
+from smcjax.core.platform import has_idle_lanes, is_accelerator
 from smcjax.core.steps import Step
 from smcjax.core.traits import traits
 from smcjax.core.types import PyTree, take
@@ -23,6 +25,7 @@ from smcjax.particle.keys import uniform
 from smcjax.particle.weights import count
 
 _PAIRS_A_TILE, _FEWEST_ROWS = 2**19, 128
+_MOST_PAIRS_A_TILE, _BYTES_A_PAIR = 2**26, 1024  # on an accelerator, with room for derivatives
 _FLOOR = -1e30  # stands for log 0, since a guard on each row's peak would halve the speed
 
 OfPair = Callable[[PyTree, PyTree], PyTree]
@@ -123,7 +126,7 @@ class Kernel(NamedTuple):
 
     def _tiles(self, rows: PyTree, mode: str) -> PyTree:
         size = count(rows)
-        number = max(-(-size // max(_PAIRS_A_TILE // self.size, _FEWEST_ROWS)), min(size, 2))
+        number = _num_tiles(size, self.size)
 
         def cut(a: Array) -> Array:
             padded = jnp.pad(a, [(0, -size % number)] + [(0, 0)] * (a.ndim - 1), mode)
@@ -146,6 +149,15 @@ class Kernel(NamedTuple):
         tiles = self._tiles(x, "edge"), self._tiles(weights, "constant")
         shapes = jax.eval_shape(function, *take(tiles, 0))
         return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), tiles)[0]
+
+
+def _num_tiles(rows: int, columns: int) -> int:
+    """A CPU's tile stays in its cache. An accelerator's is as large as its memory allows."""
+    pairs, fewest = _PAIRS_A_TILE, 1 if is_accelerator() else min(rows, 2)
+    if has_idle_lanes():
+        room = min(memory_size() / _BYTES_A_PAIR, _MOST_PAIRS_A_TILE)
+        pairs = 2 ** int(math.log2(room))
+    return max(-(-rows // max(pairs // columns, _FEWEST_ROWS)), fewest)
 
 
 def on_pairs(function: OfPair, previous: PyTree, x: PyTree) -> PyTree:

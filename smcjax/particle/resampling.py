@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.platform import is_accelerator
 from smcjax.particle.keys import uniform
+from smcjax.particle.weights import as_integers
 
 _FEW_PAIRS = 2**15  # up to which comparing them all runs as fast as a search, and compiles sooner
 
@@ -28,7 +30,8 @@ def multinomial(key: Array, weights: Array, count: int | None = None) -> Array:
     total = _running_total(weights)
     shares = uniform(key, (count or len(weights),))
     targets = jnp.minimum((shares * total[-1]).astype(total.dtype), total[-1] - 1)
-    method = "compare_all" if total.size * targets.size <= _FEW_PAIRS else "scan"
+    search = "scan_unrolled" if is_accelerator() else "scan"
+    method = "compare_all" if total.size * targets.size <= _FEW_PAIRS else search
     return jnp.searchsorted(total, targets, side="right", method=method).astype(jnp.int32)
 
 
@@ -56,9 +59,7 @@ def by_strata(offsets: Array, weights: Array, count: int | None = None) -> Array
 
 
 def _running_total(weights: Array) -> Array:
-    is_double = weights.dtype == jnp.float64
-    scale, integer = (2.0**52, jnp.int64) if is_double else (2.0**30, jnp.int32)
-    return _cumsum((weights * (scale / weights.sum()) + 0.5).astype(integer))
+    return _cumsum(as_integers(weights))
 
 
 def _indices(reached: Array, size: int) -> Array:
@@ -69,6 +70,8 @@ def _indices(reached: Array, size: int) -> Array:
 
 def _cumsum(values: Array) -> Array:
     """On a CPU a plain loop is several times as fast as the parallel algorithm."""
+    if is_accelerator():
+        return jnp.cumsum(values)
 
     def in_order(values: Array) -> Array:
         zero = jnp.zeros((), values.dtype)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.model import Model
+from smcjax.core.platform import is_accelerator
 from smcjax.core.series import Series
 from smcjax.core.steps import Step
 from smcjax.core.types import PyTree, append, blank_unless, take
@@ -22,6 +23,7 @@ from smcjax.particle.resampling import multinomial
 from smcjax.particle.weights import ParticleSet, product, unless_padding
 
 _MOST_TRIES, _FALLBACK_ROWS = 64, 32
+_PAIRS_BEFORE_WAITING = 2**28  # up to which an accelerator takes them all, and runs no loop
 
 
 class Link(NamedTuple):
@@ -82,6 +84,8 @@ def rejection(link: Link, keys: Array) -> Array:
     bound sends every path to the fallback.
     """
     size, weights = len(link.ancestors), jnp.exp(link.before.log_weights)
+    if is_accelerator() and size * len(weights) <= _PAIRS_BEFORE_WAITING:
+        return backward(link, keys)
     bound, width = log_transition_bound(link.step, link.before.particles), min(size, _FALLBACK_ROWS)
     try_key, exact_key = keys[0], keys[1]
 

@@ -22,7 +22,7 @@ from smcjax.core.types import PyTree, append, take
 from smcjax.gaussian.marginals import flatten
 from smcjax.particle.kernel import Kernel
 from smcjax.particle.pairs import OfMove, Smoothed
-from smcjax.particle.weights import ParticleSet, count, unless_padding
+from smcjax.particle.weights import ParticleSet, count, sum_by, unless_padding
 
 
 class Pairwise(Smoothed):
@@ -80,7 +80,7 @@ def pairwise(
             else:
                 weights, moments = kernel.pull_back(now.particles, later[None])[0], None
             # At a step without noise, and so without a density, a state has only its own ancestor.
-            inherited = jnp.zeros_like(later).at[now.ancestors].add(later)
+            inherited = sum_by(now.ancestors, later)
             return jnp.where(weights.sum() > 0, weights / weights.sum(), inherited), moments
 
         flat = jax.vmap(flatten)(now.particles)

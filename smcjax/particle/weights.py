@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.control import in_any_series
+from smcjax.core.loops import branch
+from smcjax.core.platform import is_accelerator
 from smcjax.core.series import Series
 from smcjax.core.types import PyTree, select, take
 
@@ -85,9 +87,35 @@ def normalize(log_weights: Array) -> tuple[Array, Array, Array]:
     return scaled, jnp.where(is_sound, total**2 / squares, 0), log_total
 
 
+def sum_by(groups: Array, weights: Array) -> Array:
+    """`(N,)` the total weight of the particles in each group."""
+    return (_sum_as_integers if is_accelerator() else _scattered)(groups, weights)
+
+
+def as_integers(weights: Array) -> Array:
+    """Each weight's share of a large power of 2, rounded. Their sums are exact in any order."""
+    is_double = weights.dtype == jnp.float64
+    scale, integer = (2.0**52, jnp.int64) if is_double else (2.0**30, jnp.int32)
+    return (weights * (scale / weights.sum()) + 0.5).astype(integer)
+
+
+def _scattered(groups: Array, weights: Array) -> Array:
+    return jnp.zeros_like(weights).at[groups].add(weights)
+
+
+@jax.custom_jvp
+def _sum_as_integers(groups: Array, weights: Array) -> Array:
+    """An accelerator adds in any order, so a sum of floats would vary from run to run."""
+    sums = _scattered(groups, as_integers(weights))
+    return sums * (weights.sum() / jnp.maximum(sums.sum(), 1))
+
+
+_sum_as_integers.defjvps(None, lambda change, _, groups, weights: _scattered(groups, change))
+
+
 def unless_padding(series: Series, t: Array, work: Callable[[], PyTree], idle: PyTree) -> PyTree:
-    """`work()` at a real step, and `idle` at no cost in the padding."""
+    """`work()` at a real step, and `idle` in the padding, which costs a CPU nothing."""
     if series.length is None:
         return work()
     is_real = series.is_real(t)
-    return select(is_real, jax.lax.cond(in_any_series(is_real), work, lambda: idle), idle)
+    return select(is_real, branch(in_any_series(is_real), work, lambda: idle), idle)

@@ -18,7 +18,7 @@ def test_a_long_series_reuses_settled_covariances_and_matches_the_dense_gaussian
     y[200:500, 0] = y[450:900] = y[950, 1] = y[960:] = np.nan
     posterior, dense = smc.smooth(model, y, inputs=u), Dense(model, y, u)
     system = as_system(model, padded_series(Series(y, u)))
-    reused = np.asarray(jax.jit(lambda system: covariance._forward(system)[1])(system))
+    reused = np.asarray(jax.jit(lambda system: covariance.forward(system)[1])(system))
     assert len(reused) > STEPS and reused[:STEPS].mean() > 0.5
     assert_allclose(posterior.log_likelihood, dense.log_likelihood, rtol=1e-12)
     moments = posterior.mean, posterior.cov, posterior.lag_one_cov

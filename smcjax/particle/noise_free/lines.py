@@ -31,7 +31,7 @@ from smcjax.gaussian.update import predict_cov
 from smcjax.particle import choice, quality
 from smcjax.particle.options import way_to_disturbances
 from smcjax.particle.verbs import ParticleMethod, Run
-from smcjax.particle.weights import ParticleSet
+from smcjax.particle.weights import ParticleSet, sum_by
 
 _HORIZON, _LEAST_RENEWED = 16, 0.1  # steps, and the share of every variance that their noise gives
 _LONGEST_FIT = 128
@@ -117,7 +117,7 @@ def _counted(history: ParticleSet) -> ParticleSet:
 
 def effective_lines(lines: Array, weights: Array) -> Array:
     """The effective sample size, if particles of the same line count as one."""
-    return 1 / jnp.sum(jax.ops.segment_sum(weights, lines, len(lines)) ** 2)
+    return 1 / jnp.sum(sum_by(lines, weights) ** 2)
 
 
 def mean_and_spread(x: Array, log_weights: Array) -> tuple[Array, Array]:
