@@ -1,6 +1,6 @@
 """Checks and times on whichever device JAX finds.
 
-    python -m benchmarks.device [checks] [passes] [fit] [batches] [--accelerator-path]
+    python -m benchmarks.device [checks] [passes] [fit] [batches] [long] [--accelerator-path]
 
 It needs no peer and no data. The checks come first, in both precisions, and the exit status is 1
 if one fails. A time is the median of calls after the first, and "compiling" is what the first took
@@ -36,7 +36,7 @@ PRECISIONS = "float32", "float64"
 SIZES = {
     "smoother": ([1024], [1024, 16_384]),
     "filter": ([1024], [1024, 2**20]),
-    "steps": (10_000, 50_000),
+    "steps": (10_000, 20_000),
     "ARMA": (256, 4096),
     "HMM": (128, 4096),
     "volatility": (8, 256),
@@ -94,10 +94,11 @@ def backward(model, series, particles):
 
 def particle_passes():
     y, key = cases.volatility_panel(1)[0][0][:256], jax.random.key(0)
-    model, series = smc.models.StochasticVolatility(mu=-1.0, phi=0.95, sigma=0.25), Series(y, None)
+    model = smc.models.StochasticVolatility(mu=-1.0, phi=0.95, sigma=0.25)
     for size in size_of("smoother"):
+        series = Series(y[: max(2**18 // size, 32)], None)
         work = functools.partial(backward, model, series, history(model, series, key, size))
-        yield f"backward pass, N = {size:,}", work, size**2 * (len(y) - 1), "pairs"
+        yield f"backward pass, N = {size:,}", work, size**2 * (series.num_steps - 1), "pairs"
     for size in size_of("filter"):
         method = smc.Particles(size, proposal="bootstrap")
         work = functools.partial(smc.log_likelihood, model, y, key=key, method=method)
@@ -126,10 +127,10 @@ def long_passes():
             yield title, functools.partial(work, way, *problem), length, "steps"
 
 
-def passes():
-    for precision in PRECISIONS:
+def rates(passes, precisions):
+    for precision in precisions:
         with in_precision(precision):
-            for name, work, amount, unit in (*particle_passes(), *long_passes()):
+            for name, work, amount, unit in passes():
                 compiling, later = timed(work)
                 yield name, precision, described(), compiling, later, f"{amount / later:.2e} {unit}"
 
@@ -186,9 +187,10 @@ def main(arguments):
     failures, unchecked = [], []
     parts = {
         "checks": (lambda: checks(failures), "Device", "Error", "Limit", "Verdict"),
-        "passes": (passes, *TIMES, "A second"),
+        "passes": (lambda: rates(particle_passes, PRECISIONS), *TIMES, "A second"),
         "fit": (fit, *TIMES),
         "batches": (batches, *TIMES, "Converged", "Fits a second", "Times the host's CPU"),
+        "long": (lambda: rates(long_passes, ["float32"]), *TIMES, "A second"),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter

@@ -8,7 +8,7 @@ from benchmarks import batch_cases as cases
 from benchmarks import device_references as references
 from smcjax import dist
 
-LONG = 2000  # steps, at which an accelerator's passes are parallel in time
+LONG = 5000  # steps, at which an accelerator's passes are parallel in time
 
 
 class Linear(smc.Model):
@@ -76,7 +76,7 @@ def hmm():
 
 
 def particles():
-    """The limits are about twice the worst of 20 keys."""
+    """The limits, like the twisted filter's, are about three times the worst of 20 keys."""
     y, matrix, loading = linear_case(1, 1, 100)
     total, *both = references.kalman(y, matrix, loading)
     model, method = (
@@ -99,7 +99,7 @@ def volatility():
     yield "Laplace: likelihood, relative", error, rounding()
     found = smc.log_likelihood(model, y, key=jax.random.key(0))
     error = largest(found, cases.volatility_log_likelihood(y, *truth))
-    yield "twisted filter: likelihood, nats", error, 0.2
+    yield "twisted filter: likelihood, nats", error, 0.05
 
 
 def fits():

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax.core.platform import is_accelerator
+from smcjax.core.platform import has_idle_lanes, is_accelerator
 from smcjax.core.types import PyTree, select
 
 Carry = TypeVar("Carry")
 
-_MOST_UNROLLED = 16
+_MOST_UNROLLED, _STEPS_AT_ONCE = 16, 128
 
 
 def branch(
@@ -37,6 +37,15 @@ def bounded_while(
     if not is_accelerator():
         return jax.lax.while_loop(goes_on, advance, carry)
     return jax.lax.fori_loop(0, most, lambda _, old: select(goes_on(old), advance(old), old), carry)
+
+
+def map_steps(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`lax.map` over steps that do not depend on one another. An accelerator takes many at once."""
+    if not has_idle_lanes():
+        return jax.lax.map(function, rows)
+    if len(jax.tree.leaves(rows)[0]) <= _STEPS_AT_ONCE:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=_STEPS_AT_ONCE)
 
 
 def short_scan(body: Callable[..., Any], carry: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:

@@ -15,16 +15,18 @@ from jax import Array
 from smcjax.core.control import in_any_series
 from smcjax.core.memory import memory_size
 from smcjax.core.platform import has_idle_lanes
+from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree, epsilon, is_float, prepend, take
 
-SHORTEST, LARGEST_STATE, _WIDEST = 1024, 8, 16
+SHORTEST = 4096  # below this, the extra compilation is unlikely to be repaid
+_LARGEST_STATE, _WIDEST = 8, 16
 _BLOCK = 16
 _BYTES_AN_ENTRY = 4096  # of a step's matrix: enough for the second derivatives of a fit
 
 
 def pays(num_steps: int, size: int) -> bool:
     """Whether to try it, for matrices of this size."""
-    is_suited = has_idle_lanes() and num_steps >= SHORTEST and size <= LARGEST_STATE
+    is_suited = has_idle_lanes() and num_steps >= SHORTEST and size <= _LARGEST_STATE
     return is_suited and _most_series(num_steps, size) > 0
 
 
@@ -42,13 +44,19 @@ def if_sound(
 ) -> PyTree:
     """The result `in_parallel`, unless that finds itself unsound or is under a wide `vmap`.
 
-    The trial has no derivatives, since its NaN would reach them.
+    The trial has no derivatives, since its NaN would reach them. They are taken once it has passed.
     """
-    still, in_parallel = jax.lax.stop_gradient(given), jax.jit(in_parallel)
+    still, attempt = jax.lax.stop_gradient(given), jax.jit(in_parallel)
     probe = sum(jnp.sum(a) for a in jax.tree.leaves(still) if is_float(a))
     is_wide = _width(probe, jnp.ones(())) > _most_series(num_steps, size)
-    fails = jax.lax.cond(is_wide, lambda: jnp.asarray(True), lambda: ~in_parallel(still)[1])
-    return jax.lax.cond(in_any_series(fails), in_order, lambda a: in_parallel(a)[0], given)
+    tried, is_sound = jax.lax.cond(is_wide, lambda a: zeros(attempt.eval_shape(a)), attempt, still)
+
+    @jax.custom_jvp
+    def accepted(given: PyTree, tried: PyTree) -> PyTree:
+        return tried
+
+    accepted.defjvp(lambda at, change: jax.jvp(lambda a: attempt(a)[0], at[:1], change[:1]))
+    return jax.lax.cond(in_any_series(~is_sound), lambda a, _: in_order(a), accepted, given, tried)
 
 
 def prefixes(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smcjax.core.loops import map_steps
 from smcjax.core.marginals import Marginals
 from smcjax.core.method import Expecting, Functions, Statistics
 from smcjax.core.model import Model
@@ -77,7 +78,7 @@ class GaussianMethod(Expecting):
 
         def total(function: Any, steps: Array) -> PyTree:
             real = series.is_real(steps)
-            rows = jax.lax.map(jax.checkpoint(function), jnp.where(real, steps, steps[:1]))
+            rows = map_steps(jax.checkpoint(function), jnp.where(real, steps, steps[:1]))
             return jax.tree.map(lambda a: select(real, a, 0).sum(axis=0), rows)
 
         seen = total(functools.partial(of_state, functions.observation), steps)

@@ -49,6 +49,7 @@ class Kalman(LinearMethod):
     Args:
         form: `"covariance"` is the fastest on a CPU, `"square-root"` is safe in float32,
             `"information"` solves the block-tridiagonal system, and `"parallel"` has depth log T.
+            On an accelerator, `"covariance"` runs one long series in parallel where that is safe.
     """
 
     form: str = "covariance"

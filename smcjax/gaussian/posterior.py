@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.core.linalg import matmul, psd_cholesky
+from smcjax.core.loops import map_steps
 from smcjax.core.marginals import weighted_sum
 from smcjax.core.posterior import Posterior, Source
 from smcjax.core.program import program
@@ -55,7 +56,7 @@ class GaussianPosterior(Posterior):
     def _expect_pairs(self, function: Callable[[PyTree, PyTree], PyTree]) -> PyTree:
         means, covs, layout = self._states.flat_mean, self._states.cov, self._states.layout
         rows = means[:-1], means[1:], covs[:-1], covs[1:], self._lag_one_cov
-        return jax.lax.map(lambda row: expect_pair(function, layout, *row), rows)
+        return map_steps(lambda row: expect_pair(function, layout, *row), rows)
 
 
 def expect(function: Callable[[PyTree], PyTree], layout: Layout, mean: Array, cov: Array) -> PyTree:

@@ -22,6 +22,11 @@ Y = np.where(np.arange(37) == 7, np.nan, noisy_ar_series(37))  # which is padded
 LONG = np.where(np.arange(1100) % 300 > 280, np.nan, noisy_ar_series(1100))
 
 
+@pytest.fixture(autouse=True)
+def a_shorter_series_is_long(monkeypatch):
+    monkeypatch.setattr(prefix, "SHORTEST", 1000)
+
+
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
@@ -113,6 +118,14 @@ def test_prefixes_are_running_products(count):
     np.testing.assert_allclose(found[::-1], wanted, atol=1e-12)
 
 
+@pytest.mark.parametrize("length", [1, slow(300)])
+def test_expectations_over_pairs(length):
+    def pairs():
+        return smc.smooth(Linear(), LONG[:length]).expect_pairs(jnp.multiply)
+
+    assert_same_on_both(pairs)
+
+
 def test_a_wide_vmap_or_a_small_memory_runs_in_order(monkeypatch):
     def is_parallel(x):
         return prefix.if_sound(lambda x: (x + 1, x == 0), lambda x: x, x, 2000, 2)
@@ -202,7 +215,16 @@ def test_a_linear_model_that_the_joins_cannot_serve_runs_in_order(model):
     assert_same_on_both(lambda: jax.value_and_grad(value)(0.0))
 
 
-def enumerable(size):
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [2, 20])
+def test_scores_of_long_series_under_a_users_vmap(width):
+    def score(shift):
+        return jax.grad(smc.log_likelihood)(smc.models.LocalLevel(), shift * LONG)
+
+    assert_same_on_both(lambda: jax.jit(jax.vmap(score))(np.linspace(1, 2, width)), 1e-8)
+
+
+def random_chain(size):
     random = np.random.default_rng(size)
     return hmm(
         initial_probs=random.dirichlet(np.ones(size)),
@@ -213,7 +235,7 @@ def enumerable(size):
 
 @pytest.mark.parametrize("size", [3, slow(6)])
 def test_a_long_chain_is_smoothed_in_parallel(size):
-    model = enumerable(size)
+    model = random_chain(size)
     density = np.nan_to_num(stats.norm.pdf(LONG[:, None], model.emissions.loc), nan=1)
     transition, real = model.transition_probs, np.arange(len(LONG)) < 1000
     assert jax.jit(discrete_parallel.forward)(model.initial_probs, transition, density)[1]

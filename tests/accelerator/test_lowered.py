@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 
 Y = np.where(np.arange(41) == 7, np.nan, noisy_ar_series(41))
 UNEVEN, STEPS = smc.Panel([Y, Y[:30]]), range(39, 48)
-LONG = noisy_ar_series(2000)
+LONG = noisy_ar_series(5000)
 
 
 def dot(previous, x):
