@@ -94,7 +94,7 @@ def _tried(system: System) -> tuple[Conditioned, Array]:
         return matmul(jnp.abs(move.matrix), jnp.abs(mean)) + jnp.abs(move.offset), std
 
     def agrees(_: Affine, seen: Affine, y: Array, prior: Any, size: Any, new: Conditioned) -> Array:
-        again = condition(*prior, *seen, y, history(seen, system.initial_cov))
+        again = condition(prior[0], prior[1], *seen, y, history(seen, system.initial_cov))
         level, std, left = size[0] + jnp.abs(again.mean), size[1], _std(again.cov)
         cov_slack = _slack(std * std[:, None], left * left[:, None])
         is_near = jnp.abs(new.cov - again.cov) <= cov_slack
