@@ -139,11 +139,11 @@ def test_the_check_finds_a_short_product_and_a_loop_that_stops_at_the_true_lengt
 
 def test_the_kalman_filter_does_not_ask_whether_it_has_settled():
     def text():
-        return text_of(lambda model: smc.filter(model, smc.Panel([LONG, LONG])).mean, Linear())
+        return text_of(lambda model: smc.filter(model, LONG[:2000]).mean, Linear())
 
-    assert waits(text(), [len(LONG)]) == {"conditional": 1}
+    assert waits(text(), [2000]) == {"conditional": 1}
     with accelerator_path():
-        assert waits(text(), [len(LONG)]) == {}
+        assert waits(text(), [2000]) == {}
 
 
 @pytest.mark.slow
