@@ -8,11 +8,12 @@ from jax import Array
 
 from smcjax.core.marginals import weighted_sum
 from smcjax.core.model import Model
+from smcjax.core.platform import is_accelerator
 from smcjax.core.record import Record
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, over_moves
 from smcjax.core.types import AnyArray, PyTree, take
-from smcjax.particle.weights import ParticleSet
+from smcjax.particle.weights import ParticleSet, sum_by
 
 OfMove = Callable[[Step, PyTree, PyTree], PyTree]
 """A function of a step, the state before it, and its own state."""
@@ -73,7 +74,7 @@ def fixed_lag(
     last = (count if length is None else length) - 1
 
     def inherited(end: Array, ancestors: Array) -> Array:
-        return jnp.zeros(size).at[ancestors].add(jnp.exp(history.log_weights[end]))
+        return sum_by(ancestors, jnp.exp(history.log_weights[end]))
 
     def at(t: Array) -> tuple[Array, Array]:
         def goes_on(carry: tuple[Array, Array]) -> Array:
@@ -89,14 +90,16 @@ def fixed_lag(
         end, ancestors = jax.lax.while_loop(goes_on, advance, (t, jnp.arange(size, dtype="i4")))
         return inherited(end, ancestors), end - t
 
-    return Lagged.of(history, *jax.lax.map(at, jnp.arange(count)))
+    steps = jnp.arange(count)  # an accelerator runs one loop over the lags, for all of them
+    found = jax.vmap(at)(steps) if is_accelerator() else jax.lax.map(at, steps)
+    return Lagged.of(history, *found)
 
 
 def by_descendants(history: ParticleSet, length: AnyArray | None = None) -> Lagged:
     """Each state given all the observations, in O(TN)."""
 
     def retreat(weights: Array, ancestors: Array) -> tuple[Array, Array]:
-        return jnp.zeros_like(weights).at[ancestors].add(weights), weights
+        return sum_by(ancestors, weights), weights
 
     last, count = jnp.exp(history.log_weights[-1]), len(history.ancestors)
     _, weights = jax.lax.scan(retreat, last, history.ancestors, reverse=True)

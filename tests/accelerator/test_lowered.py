@@ -58,8 +58,6 @@ WAITING = {
     *(("laplace", verb) for verb in ("filter", "forecast", "stream")),
     *(("disturbances", verb) for verb in ("filter", "forecast")),
     ("twisted", "stream"),
-    ("simulated", "smooth"),
-    ("simulated", "fit_step"),
 }
 ONLY_AFTER_A_COLLAPSE = {("twisted", "filter"), ("twisted", "forecast")}
 QUICK = {

@@ -23,8 +23,10 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from smcjax.core.control import in_any_series, on_host
 from smcjax.core.leaves import at_step, with_leaves
 from smcjax.core.linalg import psd_cholesky
+from smcjax.core.loops import branch
 from smcjax.core.model import Model
 from smcjax.core.past import WithPast, first_past, has_past, next_past
+from smcjax.core.platform import with_settings
 from smcjax.core.program import is_abstract, program
 from smcjax.core.series import Series
 from smcjax.core.steps import Step, step_shapes, step_signature
@@ -110,7 +112,7 @@ class Perturbed(Proposal):
             walk_key, state_key = split(key, 2)
             moves, x, past = take(previous, ancestors) if previous else (self.start, None, None)
             root = self.later if previous else self.first
-            moves = jax.lax.cond(
+            moves = branch(
                 in_any_series(self.perturbs),
                 lambda: moves + 12**0.5 * (uniform(walk_key, moves.shape) - 0.5) @ root.T,
                 lambda: moves,
@@ -141,7 +143,7 @@ def run(
     if not is_concrete(given) or is_abstract(given) or plan.perturbs:
         return _in_turn(*given)
 
-    @jax.enable_x64(jax.enable_x64.value)  # the setting belongs to a thread
+    @with_settings
     def part(rows: np.ndarray) -> Evaluations:
         own = plan._replace(skipped=rows[0], rows=rows[-1] + 1)
         found = on_host(_in_turn(objective, anchor, swarm, own, key)[1])
