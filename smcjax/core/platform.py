@@ -60,12 +60,6 @@ def accelerator_path(is_taken: bool = True) -> Iterator[None]:
         yield
 
 
-def tracing_for(device: Any) -> contextlib.AbstractContextManager[None]:
-    """Trace for a device that may not be the default one. A path that was forced stays so."""
-    wanted = is_accelerator(device)
-    return contextlib.nullcontext() if wanted == is_accelerator() else accelerator_path(wanted)
-
-
 def side_by_side() -> contextlib.AbstractContextManager[None]:
     """Trace for a `vmap` over many series, which fill an accelerator by themselves."""
     return _is_in_batch(True) if is_accelerator() else contextlib.nullcontext()

@@ -61,7 +61,8 @@ class FitState(Record):
 
     @property
     def converged(self) -> Array:
-        """Whether the optimiser has found a maximum. EM and optax only ever come to rest.
+        """Whether the optimiser has found a maximum. Optax only ever comes to rest, as does exact or
+        plain EM.
 
         It is false where the method's likelihood is far off, as on too narrow a grid.
         """
