@@ -5,6 +5,7 @@ take turns, and each figure is the median over `--rounds` processes. It needs a 
 """
 
 import argparse
+import contextlib
 import io
 import json
 import os
@@ -20,6 +21,16 @@ from benchmarks.timing import print_machine, print_table
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "36cd5a3"
+
+
+@contextlib.contextmanager
+def unpacked(revision):
+    """A temporary folder with the package of this revision."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", revision, "smcjax"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
 
 
 def measured(tree, *arguments):
@@ -51,10 +62,7 @@ if __name__ == "__main__":
     parser.add_argument("--release", default=RELEASE)
     options = parser.parse_args()
     print_machine()
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", options.release, "smcjax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
+    with unpacked(options.release) as release:
         cold = "cold, s: release", "now", "times as fast"
         rows = (times(release, name, options.rounds) for name in options.names if name != "lengths")
         print_table(("case", *cold, "warm, ms: release", "now", "times as long"), rows)

@@ -278,6 +278,10 @@ class Method:
         """
         return None, None, np.False_  # type: ignore[return-value]
 
+    def draw_for_em(self, model: Model, series: Series, key: Array | None) -> PyTree:
+        """The result of `draw`, and the expectations of `e_step` if those draws can stand in."""
+        return self.draw(model, series, key), None
+
     def terms(self, model: Model, series: Series, draws: PyTree) -> Array:
         """`(M,)` the log-density of each draw.
 

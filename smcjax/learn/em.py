@@ -4,12 +4,15 @@
     Q(θ)   = E[log p(x, y; θ) | y; θ'] + log prior(θ)
     M-step:  θ = argmax Q, in closed form where an engine or a model has one, else numerically
 
-When the E-step is random this is SAEM. With step size γ, sufficient statistics are averaged as
+`extrapolation.py` accelerates exact steps, and `louis.py` those with particles. Otherwise, when
+the E-step is random, this is SAEM.
+With step size γ, sufficient statistics are averaged as
 s ← s + γ (ŝ - s). Parameters that have no closed form are averaged themselves,
 θ ← θ + γ (argmax Q - θ), which has the same fixed point and needs no memory of past particles.
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,13 +29,14 @@ from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.transform import Fixed, FixedMask, Transform, entries, resolve_fixed
 from smcjax.core.types import PyTree, epsilon, is_float
 from smcjax.inference import prepare
+from smcjax.learn import extrapolation, louis
 from smcjax.learn.maximize import maximize
 from smcjax.learn.objective import Objective, Optimizer, Report
 from smcjax.learn.step_size import KestenStepSize
 from smcjax.learn.transformations import OnVector
 
-_TOLERANCE = 1e-7
 MARGIN = 1e-10  # from an edge; it costs about as many nats a step
+_WIDE_MARGIN = 1e-6  # from which a correction can still come back
 
 
 class _Averages(NamedTuple):
@@ -78,17 +82,19 @@ def off_the_edges(new: Model, old: Model, held: FixedMask, margin: float) -> Mod
     return held.restore(with_leaves(new, values), old)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class EM(Optimizer):
-    """Expectation-maximisation. With particles, its steps are averaged so that they settle (SAEM).
+    """Expectation-maximisation, which goes on beyond each M-step where that is seen to pay.
 
     Args:
         m_step: an optax optimiser for the parameters without a closed form. The default is L-BFGS.
         num_steps: the most steps that it takes in one M-step.
+        accelerate: if false, the steps are plain. With particles they are then averaged (SAEM).
     """
 
     m_step: Any = None
     num_steps: int = 30
+    accelerate: bool = dataclasses.field(default=True, kw_only=True)
 
     max_iterations: ClassVar[int] = 2000
 
@@ -98,6 +104,13 @@ class EM(Optimizer):
             raise TypeError(
                 f"m_step is {self.m_step!r}. Pass an optimiser such as optax.adam(0.01)."
             )
+        if not isinstance(self.accelerate, bool):
+            raise TypeError(f"accelerate is {self.accelerate!r}. Pass True or False.")
+
+    def __repr__(self) -> str:
+        """Checkpoints hold this text, so it names `accelerate` only if that is not the default."""
+        plain = "" if self.accelerate else ", accelerate=False"
+        return f"EM(m_step={self.m_step!r}, num_steps={self.num_steps!r}{plain})"
 
     def maximized(
         self,
@@ -133,8 +146,74 @@ class EM(Optimizer):
             )
         method.check_smoothing(model, objective.series)
 
-    @program
+    def covariance(self, memory: Any) -> Any:
+        return memory.newton.covariance if isinstance(memory, louis.Memory) else None
+
+    def probed(self, memory: Any) -> Any:
+        return memory.newton.probed if isinstance(memory, louis.Memory) else None
+
     def init(self, objective: Objective, model: Model) -> PyTree:
+        if self.accelerate and not objective.method.is_random:
+            return extrapolation.Memory.start(model, *objective.sizes(model))
+        if self.accelerate and louis.serves(objective, model):
+            return louis.Memory.start(objective, model)
+        return self._plain_start(objective, model)
+
+    def carried_over(self, old: Any, fresh: PyTree) -> PyTree:
+        is_corrected = isinstance(old, louis.Memory)
+        return fresh._replace(is_climbing=old.is_climbing) if is_corrected else fresh
+
+    def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
+        if self.accelerate and not objective.method.is_random:
+            _moved(objective.held, model, self._visit(objective, model).free)
+        elif self.accelerate and louis.serves(objective, model):
+            louis.call_programs(objective, model, key, functools.partial(self._m_step, objective))
+        else:
+            super().call_programs(objective, model, key)
+
+    def step(
+        self, objective: Objective, model: Model, memory: Any, key: Array | None
+    ) -> tuple[Model, PyTree, Report]:
+        if isinstance(memory, extrapolation.Memory):
+            visit = functools.partial(self._visit, objective)
+            moved = functools.partial(_moved, objective.held)
+            return extrapolation.step(model, memory, visit, moved)
+        if isinstance(memory, louis.Memory):
+            m_step = functools.partial(self._m_step, objective)
+            return louis.step(objective, model, memory, key, m_step)
+        return self._plain_step(
+            objective, model, memory, *e_step(objective, model, key, memory.chain)
+        )
+
+    @program
+    def _m_step(self, objective: Objective, model: Model, expectations: PyTree) -> Model:
+        statistics = sufficient_statistics(objective, model, expectations)
+        return self.maximized(objective, model, expectations, statistics, margin=_WIDE_MARGIN)
+
+    def _visit(self, objective: Objective, model: Model) -> extrapolation.Visit:
+        return self._visited(objective, model, *e_step(objective, model, None)[:2])
+
+    @program
+    def _visited(
+        self, objective: Objective, model: Model, log_likelihoods: Array, expectations: PyTree
+    ) -> extrapolation.Visit:
+        statistics = sufficient_statistics(objective, model, expectations)
+        plain = self.maximized(objective, model, expectations, statistics)
+        here, there = objective.transform(model), objective.transform(plain)
+        score = jax.grad(lambda a: q_function(objective, here.rebuild(a), expectations))(here.free)
+        return extrapolation.Visit(
+            log_likelihood=log_likelihoods.sum(),
+            value=log_likelihoods.sum() + objective.prior(model),
+            plain=plain,
+            free=here.free,
+            score=score,
+            step=there.free - here.free,
+            chart=jnp.stack([jnp.where(a.active, a.entry, -1) for a in (here, there)]),
+            bounded=here.bounded,
+        )
+
+    @program
+    def _plain_start(self, objective: Objective, model: Model) -> PyTree:
         if not objective.method.is_random:
             return _Trend(jnp.asarray(-jnp.inf, float), jnp.asarray(jnp.inf, float))
         statistics, size = zeros(statistics_shape(objective, model)), len(entries(model))
@@ -142,15 +221,8 @@ class EM(Optimizer):
             statistics, KestenStepSize.start(size), objective.each_with("start_chain", model)
         )
 
-    def step(
-        self, objective: Objective, model: Model, memory: Any, key: Array | None
-    ) -> tuple[Model, PyTree, Report]:
-        return self._after_e_step(
-            objective, model, memory, *e_step(objective, model, key, memory.chain)
-        )
-
     @program
-    def _after_e_step(
+    def _plain_step(
         self,
         objective: Objective,
         model: Model,
@@ -173,10 +245,16 @@ class EM(Optimizer):
             value = log_likelihoods.sum() + objective.prior(model)
             rise = value - memory.value
             # If the rises shrink geometrically, rise / (1 - rate) is all that is left.
-            settled = rise <= _TOLERANCE * jnp.maximum(1 - rise / memory.rise, 0)
+            settled = rise <= extrapolation.TOLERANCE * jnp.maximum(1 - rise / memory.rise, 0)
             settled |= rise <= epsilon() * jnp.abs(value)
             memory = _Trend(value, rise)
         return new, memory, Report.of(log_likelihoods.sum(), new, settled)
+
+
+@program
+def _moved(held: FixedMask, model: Model, move: Array) -> Model:
+    transform = Transform(model, held)
+    return off_the_edges(transform.rebuild(transform.free + move), model, held, MARGIN)
 
 
 @by_shape

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax.core.control import log_mean_exp, namespace, on_host
+from smcjax.core.control import cond, log_mean_exp, namespace, on_host
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
 from smcjax.core.program import is_abstract, program
@@ -95,6 +95,23 @@ def measure(
     )
 
 
+def measure_reweighted(
+    objective: Objective, model: Model, drawn: PyTree, drawn_at: Model, has_moved: AnyArray
+) -> Measurement:
+    """By a random engine's draws at another model, if it `has_moved` from there.
+
+    The log-likelihoods are still that one's. The mean Hessian varies little, and is not reweighted.
+    """
+    point, rows = _derivatives(objective, model, drawn[1], np.True_)
+    terms = on_host(rows[0][0], float)[0]
+
+    def changes() -> AnyArray:
+        return terms - on_host(_terms(objective, drawn_at, drawn[1]), float).reshape(terms.shape)
+
+    logs = cond(has_moved, changes, lambda: 0 * terms)
+    return _measured(objective, model, drawn, point, rows, logs - log_mean_exp(logs, 1)[:, None])
+
+
 def measure_score(objective: Objective, model: Model) -> tuple[Measurement, Scores]:
     """`measure` without the Hessian, by a much smaller program. For the host, and no `basis`."""
     value, draws, _ = drawn = _draw(objective, model, None)
@@ -126,15 +143,21 @@ def measure_products(
 
 
 def _measured(
-    objective: Objective, model: Model, drawn: PyTree, point: Point, derivatives: PyTree
+    objective: Objective,
+    model: Model,
+    drawn: PyTree,
+    point: Point,
+    derivatives: PyTree,
+    log_weights: AnyArray = None,
 ) -> Measurement:
     (estimates, draws, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
     (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
     count = terms.shape[1]
-    means = slopes.sum(axis=2) / count
-    spread = (slopes - means[..., None]).reshape(size, -1)
+    weights = 1 if log_weights is None else xp.exp(log_weights)  # their mean is 1
+    means = (weights * slopes).sum(axis=2) / count
+    spread = (weights**0.5 * (slopes - means[..., None])).reshape(size, -1)
     missing = spread @ spread.T / max(count - 1, 1)
 
     def trial(move: AnyArray) -> tuple[AnyArray, Model]:
@@ -142,6 +165,7 @@ def _measured(
         found = _terms(objective, candidate, draws), objective.prior(candidate)
         (values, new_prior), valid = on_host(found, float), is_valid(candidate)
         changes = values.reshape(terms.shape) - terms
+        changes = changes if log_weights is None else changes + log_weights
         rises = log_mean_exp(changes, axis=1) if is_random else changes
         return xp.where(valid, rises.sum() + new_prior - prior, -xp.inf), candidate
 
@@ -158,7 +182,10 @@ def _measured(
 
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
-    _, draws, _ = _new_draw(objective, model, key)
+    call_measuring_programs(objective, model, _new_draw(objective, model, key)[1])
+
+
+def call_measuring_programs(objective: Objective, model: Model, draws: PyTree) -> None:
     point, _ = _derivatives(objective, model, draws, np.True_)
     _terms(objective, moved(model, objective.held, point.free), draws)
 

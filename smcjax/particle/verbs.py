@@ -198,13 +198,24 @@ class ParticleMethod(Options):
 
     @staged
     def draw(self, model: Model, series: Series, key: Any) -> tuple[Array, score.Draws, Array]:
+        return self._drawn(model, series, key)[0]
+
+    @staged
+    def draw_for_em(self, model: Model, series: Series, key: Any) -> PyTree:
+        if self.smoother in ("pairwise", "fixed-lag") or type(self).draw is not ParticleMethod.draw:
+            return super().draw_for_em(model, series, key)
+        drawn, paths = self._drawn(model, series, key)
+        return drawn, Expectations(_as_pairs(paths), model)
+
+    def _drawn(self, model: Model, series: Series, key: Array) -> PyTree:
+        """The result of `draw`, and its paths."""
         run = self._run(model, series, key, ahead=True)
         forms = traits(example_step(model, series.inputs))
         name = self.smoother if self.smoother in DRAWING else "mcmc"
         name = name if forms.transition.has_density else "genealogy"
         drawn = self._paths(name, model, series, run, self._num_draws(model, series))
         draws = score.as_draws(model, series, drawn, run.choice.chain)
-        return run.log_likelihood, draws, run.choice.lost
+        return (run.log_likelihood, draws, run.choice.lost), drawn
 
     @program
     def terms(self, model: Model, series: Series, draws: score.Draws) -> Array:
@@ -330,6 +341,9 @@ class ParticleMethod(Options):
             _lost=run.choice.lost,
             _proposals=(run.choice.proposal.name, run.choice.fallback),
         )
+
+
+_as_pairs = program(Pairs.of_paths)
 
 
 @program

@@ -1,0 +1,53 @@
+"""Limited-memory BFGS, on top of any preconditioner H₀ that can only be applied to the score.
+
+For moves s, with the falls y of the score g over them, and R the upper triangle of S Yᵀ,
+
+    R a = S g,    r = H₀ g - (H₀ Y)ᵀ a,    Rᵀ b = diag(R) a - Y r,    H g = r + Sᵀ b
+
+These are the two loops of Nocedal's recursion. It all takes NumPy arrays or traced ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcjax.core.control import namespace, where
+from smcjax.core.types import AnyArray
+
+
+class Secants(NamedTuple):
+    """The last M pairs as `(M, P)` rows, oldest first. An unused row is 0.
+
+    Attributes:
+        moves, falls, preconditioned: s, y and H₀ y.
+        inverse: `(M, M)` R⁻¹, from which the oldest pair leaves with its row and column.
+    """
+
+    moves: AnyArray
+    falls: AnyArray
+    preconditioned: AnyArray
+    inverse: AnyArray
+
+    @staticmethod
+    def empty(count: int, size: int) -> "Secants":
+        return Secants(*np.zeros((3, count, size)), np.zeros((count, count)))
+
+    def adding(self, move: AnyArray, fall: AnyArray, preconditioned: AnyArray) -> "Secants":
+        """A pair that does not show a concave function is left out."""
+        xp, curvature = namespace(self, move, fall, preconditioned), move @ fall
+        is_concave = (curvature > 0) & xp.isfinite(curvature + preconditioned @ fall)
+        kept, newest = self.inverse[1:, 1:], 1 / xp.where(is_concave, curvature, 1)
+        column = xp.append(-kept @ (self.moves[1:] @ fall), 1) * newest
+        rows = zip(self, (move, fall, preconditioned), strict=False)
+        new = Secants(
+            *(xp.vstack([old[1:], row]) for old, row in rows),
+            xp.column_stack([xp.vstack([kept, xp.zeros(len(kept))]), column]),
+        )  # type: ignore[call-arg]
+        return where(is_concave, new, self)
+
+    def direction(self, score: AnyArray, plain: AnyArray) -> AnyArray:
+        """H g, given g and H₀ g."""
+        first = self.inverse @ (self.moves @ score)
+        rest = plain - first @ self.preconditioned
+        curvatures = (self.moves * self.falls).sum(axis=1)
+        return rest + (curvatures * first - self.falls @ rest) @ self.inverse @ self.moves
