@@ -105,7 +105,7 @@ def step(
     stretch = xp.where(is_convex, xp.minimum(2 * memory.stretch, _LONGEST_STRETCH), 1)
     reach = xp.where(is_kept, xp.minimum(memory.reach * (1 + is_trial), 1), memory.reach / 4)
 
-    direction = secants.direction(now.score, now.step)
+    direction = secants.direction(now.score, now.step, least_scale=1.0)
     slope, plain_slope = now.score @ direction, now.score @ now.step
     beyond = reach * (stretch * direction - now.step)
     beyond = xp.where(now.bounded, xp.clip(beyond, -LONGEST_MOVE, LONGEST_MOVE), beyond)

@@ -45,9 +45,11 @@ class Secants(NamedTuple):
         )  # type: ignore[call-arg]
         return where(is_concave, new, self)
 
-    def direction(self, score: AnyArray, plain: AnyArray) -> AnyArray:
-        """H g, given g and H₀ g."""
+    def direction(self, score: AnyArray, plain: AnyArray, least_scale: float = 0.0) -> AnyArray:
+        """H g, given g and H₀ g. First H₀ is scaled to the curvature of the newest pair."""
+        xp, curvatures = namespace(self, score), (self.moves * self.falls).sum(axis=1)
+        expected = self.preconditioned[-1] @ self.falls[-1]
+        scale = xp.where(expected > 0, curvatures[-1], 1) / xp.where(expected > 0, expected, 1)
         first = self.inverse @ (self.moves @ score)
-        rest = plain - first @ self.preconditioned
-        curvatures = (self.moves * self.falls).sum(axis=1)
+        rest = xp.maximum(scale, least_scale) * (plain - first @ self.preconditioned)
         return rest + (curvatures * first - self.falls @ rest) @ self.inverse @ self.moves
