@@ -22,7 +22,7 @@ from smcjax.core.types import AnyArray, PyTree
 from smcjax.learn import kernels, newton
 from smcjax.learn.objective import Objective, Outcome, Report
 
-MOST_COORDINATES = 20  # beyond, the information can cost far more than a whole fit by plain steps
+_MOST_COORDINATES = 100  # each E-step takes a pass over its paths for each
 _LEAST_RISE, _LARGEST_FALL = 0.1, 1.0  # nats
 
 MStep = Callable[[Model, PyTree], Model]
@@ -58,7 +58,7 @@ class Memory(NamedTuple):
 def serves(objective: Objective, model: Model) -> bool:
     """Not a method whose E-step is a step of a Markov chain, or whose information is too dear."""
     method = objective.method
-    is_affordable = objective.num_coordinates(model) <= MOST_COORDINATES
+    is_affordable = objective.num_coordinates(model) <= _MOST_COORDINATES
     return method.is_random and method.for_assessment() == method and is_affordable
 
 
