@@ -1,7 +1,7 @@
 """EM, beside a release's. `python -m benchmarks.em [case ...]`
 
 Each case runs in a new process with no disk cache, so its first fit is cold. The release takes
-about a minute for a fit with particles, so it is given one key, and `--alone` leaves it out.
+minutes for some fits with particles, so it is given one key, and the longest need `--beside all`.
 The real series need SMCJAX_DATA.
 """
 
@@ -23,6 +23,7 @@ from benchmarks.release import RELEASE, ROOT, unpacked
 from benchmarks.timing import print_machine, print_table
 
 REAL = cases.NAMES[:6]
+LONG = "sv_gbp_usd_1997", "sv_oil", "thalamic_binomial_ar1"
 
 
 def local_level():
@@ -65,7 +66,8 @@ def overlapping(size, num_steps):
 EXACT = {
     "nile_local_level": local_level,
     "linear_2_states": lambda: linear(2, 2, 2.0, 500),
-    "linear_4_states": lambda: linear(4, 6, 4.0, 500),
+    "linear_3_states": lambda: linear(3, 4, 1.0, 1000),
+    "linear_singular_maximum": lambda: linear(4, 6, 4.0, 120),
     "hmm_2_states": lambda: overlapping(2, 2000),
     "hmm_3_states": lambda: overlapping(3, 2000),
     "hmm_4_states": lambda: overlapping(4, 2000),
@@ -120,15 +122,16 @@ def exact_row(release, name):
     return name, *pairs, now["value"] - then["value"], now["fall"]
 
 
-def report(release, names, keys):
+def report(release, names, keys, skipped):
     print_machine()
+    trees = {name: None if name in skipped else release for name in names}
     both = "E-steps: release", "now", "cold, s: release", "now"
     if real := [name for name in names if name not in EXACT]:
         header = "times as fast", "warm, s", "nats short: release", "now, at worst", "within 0.05"
-        print_table(("series", *both, *header), (real_row(release, a, keys) for a in real))
+        print_table(("series", *both, *header), (real_row(trees[a], a, keys) for a in real))
     if exact := [name for name in names if name in EXACT]:
         header = "status: release", "now", "nats above the release", "largest fall"
-        print_table(("model", *both, *header), (exact_row(release, name) for name in exact))
+        print_table(("model", *both, *header), (exact_row(trees[a], a) for a in exact))
 
 
 if __name__ == "__main__":
@@ -136,13 +139,12 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=[*REAL, *EXACT])
     parser.add_argument("--keys", type=int, default=10)
     parser.add_argument("--release", default=RELEASE)
-    parser.add_argument("--alone", action="store_true", help="without the release")
+    parser.add_argument("--beside", choices=["none", "quick", "all"], default="quick")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.here:
         print(json.dumps(list(fits(*options.names, options.keys))))
-    elif options.alone:
-        report(None, options.names, options.keys)
     else:
+        skipped = {"none": options.names, "quick": LONG, "all": ()}[options.beside]
         with unpacked(options.release) as release:
-            report(release, options.names, options.keys)
+            report(release, options.names, options.keys, skipped)

@@ -61,7 +61,6 @@ CASES = {
     "jitted-filter": lambda: jitted_filter(jax.random.key(1)),
     "kalman-likelihood": lambda: smc.log_likelihood(smc.models.LocalLevel(), NILE),
     "kalman-smooth-long": lambda: smc.smooth(smc.models.ARMA(ar=[0.5], ma=[0.4]), LONG).mean,
-    "2000-em-steps": lambda: smc.fit(smc.models.LocalLevel(), NILE, optimizer=smc.EM()).model,
     "arma-batch": lambda: smc.fit_batch(smc.models.ARMA(ar=[0.0, 0.0]), smc.Panel(MANY)),
 }
 

@@ -4,9 +4,8 @@
     Q(θ)   = E[log p(x, y; θ) | y; θ'] + log prior(θ)
     M-step:  θ = argmax Q, in closed form where an engine or a model has one, else numerically
 
-`extrapolation.py` accelerates exact steps, and `louis.py` those with particles. Otherwise, when
-the E-step is random, this is SAEM.
-With step size γ, sufficient statistics are averaged as
+`extrapolation.py` accelerates exact steps, and `louis.py` those with particles. Plain steps with a
+random E-step are SAEM. With step size γ, sufficient statistics are averaged as
 s ← s + γ (ŝ - s). Parameters that have no closed form are averaged themselves,
 θ ← θ + γ (argmax Q - θ), which has the same fixed point and needs no memory of past particles.
 """

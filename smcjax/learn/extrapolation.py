@@ -76,8 +76,8 @@ class Memory(NamedTuple):
     @staticmethod
     def start(model: Model, size: int, num_entries: int) -> "Memory":
         lowest, one, zero = np.float64(-np.inf), np.float64(1), np.int64(0)
-        chart, bounded = np.full((2, size), -2), np.zeros(size, bool)
-        last = Visit(lowest, lowest, model, *np.zeros((3, size)), chart, bounded)  # type: ignore[call-arg]
+        zeros, chart = np.zeros(size), np.full((2, size), -2)
+        last = Visit(lowest, lowest, model, zeros, zeros, zeros, chart, zeros != 0)
         secants = Secants.empty(_PAIRS, size)
         return Memory(last, np.zeros(num_entries), model, np.False_, secants, one, one, zero, zero)
 

@@ -30,7 +30,8 @@ class Secants(NamedTuple):
 
     @staticmethod
     def empty(count: int, size: int) -> "Secants":
-        return Secants(*np.zeros((3, count, size)), np.zeros((count, count)))
+        rows = np.zeros((count, size))
+        return Secants(rows, rows, rows, np.zeros((count, count)))
 
     def adding(self, move: AnyArray, fall: AnyArray, preconditioned: AnyArray) -> "Secants":
         """A pair that does not show a concave function is left out."""
@@ -38,11 +39,12 @@ class Secants(NamedTuple):
         is_concave = (curvature > 0) & xp.isfinite(curvature + preconditioned @ fall)
         kept, newest = self.inverse[1:, 1:], 1 / xp.where(is_concave, curvature, 1)
         column = xp.append(-kept @ (self.moves[1:] @ fall), 1) * newest
-        rows = zip(self, (move, fall, preconditioned), strict=False)
         new = Secants(
-            *(xp.vstack([old[1:], row]) for old, row in rows),
+            xp.vstack([self.moves[1:], move]),
+            xp.vstack([self.falls[1:], fall]),
+            xp.vstack([self.preconditioned[1:], preconditioned]),
             xp.column_stack([xp.vstack([kept, xp.zeros(len(kept))]), column]),
-        )  # type: ignore[call-arg]
+        )
         return where(is_concave, new, self)
 
     def direction(self, score: AnyArray, plain: AnyArray, least_scale: float = 0.0) -> AnyArray:
