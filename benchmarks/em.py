@@ -1,7 +1,7 @@
 """EM, beside a release's. `python -m benchmarks.em [case ...]`
 
 Each case runs in a new process with no disk cache, so its first fit is cold. The release takes
-minutes for some fits with particles, so it is given one key, and the longest need `--beside all`.
+minutes for some fits, so it is given one key, and the longest need `--beside all`.
 The real series need SMCJAX_DATA.
 """
 
@@ -23,7 +23,7 @@ from benchmarks.release import RELEASE, ROOT, unpacked
 from benchmarks.timing import print_machine, print_table
 
 REAL = cases.NAMES[:6]
-LONG = "sv_gbp_usd_1997", "sv_oil", "thalamic_binomial_ar1"
+LONG = "sv_gbp_usd_1997", "sv_oil", "thalamic_binomial_ar1", "linear_singular_maximum"
 
 
 def local_level():
@@ -87,7 +87,7 @@ def fits(name, keys):
         jax.config.update("jax_enable_x64", True)
         model, y, options = EXACT[name]()
         fit, row = timed(model, y, **options)
-        yield row | {"value": fit.log_likelihood, "fall": max(-np.diff(fit.history).min(), 0.0)}
+        yield row | {"value": fit.log_likelihood, "fall": max(0.0, -np.diff(fit.history).min())}
         return
     case = cases.case(name)
     for seed in range(keys):

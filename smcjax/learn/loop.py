@@ -18,7 +18,7 @@ from smcjax.core.types import PyTree, epsilon
 from smcjax.inference import posterior_of, total_log_likelihood_of
 from smcjax.learn import retry, status
 from smcjax.learn.default import choose_optimizer, is_small
-from smcjax.learn.kernels import locate
+from smcjax.learn.kernels import has_many, locate
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Outcome
 from smcjax.learn.state import FitState, compile_steps, run_steps, start, step
@@ -27,6 +27,7 @@ from smcjax.learn.task import Optimization, OptimizationResult, Result, Task, Tr
 
 _CLOSE, _CLOSE_IN_NOISE = 1e-3, 0.05  # nats, for where EM or optax has come to rest
 _MOST_CHECKED = 20  # beyond, a noisy check can cost far more than the fit
+_MOST_DEAR_STEPS = 100  # of a check with many coordinates: towards a singular covariance it crawls
 _MOST_TO_LEVEL = 20
 _HEADROOM = 4  # more particles mean compiling again, so ask for plenty at once
 
@@ -199,9 +200,15 @@ def _assess(state: FitState, trace: Trace) -> Task[tuple[OptimizationResult | No
     if method is None or is_large or not is_small(objective, model):
         return (yield from _unfinished(state, status.UNVERIFIED, trace)), np.nan
     fresh = yield start, (Newton(), objective, model, state._key)
-    best = yield from optimize(fresh, even_if_constant=True)
+    most = _MOST_DEAR_STEPS if has_many(objective, model) else None
+    best = yield from optimize(fresh, most, even_if_constant=True)
     if best.verdict.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
+    resolution = 8 * epsilon() * 2.0 ** np.floor(np.log2(abs(float(state.log_likelihood))))
+    if most and best.verdict.status is Status.OUT_OF_ITERATIONS:
+        rest = yield from _unfinished(state, status.UNVERIFIED, trace)
+        gain = best.value - rest.value
+        return None if gain > max(_CLOSE, resolution) else rest, gain
     if best.covariance is None or not best.verdict.has_errors:
         return (yield from _unfinished(state, best.verdict, trace)), np.nan
     if is_random and best.verdict.status is not Status.CONVERGED:
@@ -216,7 +223,6 @@ def _assess(state: FitState, trace: Trace) -> Task[tuple[OptimizationResult | No
     else:
         reached = float((yield total_log_likelihood_of, (source_of(state, model),)))
         gain = best.log_likelihood - reached + rise
-    resolution = 8 * epsilon() * 2.0 ** np.floor(np.log2(abs(float(state.log_likelihood))))
     if gain > (_CLOSE_IN_NOISE if is_random else max(_CLOSE, resolution)):
         return None, gain
     scatter = best.covariance.monte_carlo_variance + move**2
