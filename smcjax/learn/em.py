@@ -70,14 +70,15 @@ def sufficient_statistics(objective: Objective, model: Model, expectations: PyTr
     return jax.tree.map(lambda a: a.sum(axis=0), each) if objective.series.is_stack else each
 
 
-def off_the_edges(new: Model, old: Model, held: FixedMask, margin: float) -> Model:
+def off_the_edges(new: Model, old: Model, held: FixedMask, margin: Any) -> Model:
     """The new model, with what is held as it was, and what was inside its range still inside.
 
     EM never leaves an edge, such as a rate of 0, even where the likelihood rises away from it, and
     Newton steps have no coordinate there.
     """
     pairs = zip(named_leaves(new), jax.tree.leaves(old), strict=True)
-    values = [a.constraint.inside(a.value, b, margin) if margin else a.value for a, b in pairs]
+    has_margin = isinstance(margin, Array) or margin
+    values = [a.constraint.inside(a.value, b, margin) if has_margin else a.value for a, b in pairs]
     return held.restore(with_leaves(new, values), old)
 
 
@@ -118,7 +119,7 @@ class EM(Optimizer):
         expectations: PyTree,
         statistics: PyTree,
         step_size: Array | float = 1.0,
-        margin: float = MARGIN,
+        margin: Any = MARGIN,
     ) -> Model:
         """The M-step, which stops a `margin` short of any edge."""
         method, held, old = objective.method, objective.held, model

@@ -20,7 +20,7 @@ from jax import Array
 from smcjax.core.control import cond, log_mean_exp, namespace, on_host
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
-from smcjax.core.program import is_abstract, program
+from smcjax.core.program import is_abstract, is_on_batch, program
 from smcjax.core.transform import FixedMask, Transform
 from smcjax.core.types import AnyArray, PyTree, is_concrete
 from smcjax.learn.objective import Objective
@@ -90,9 +90,8 @@ def measure(
     If the objective `has_many` coordinates, the Hessian can be left at 0.
     """
     drawn = _draw(objective, model, key)
-    return _measured(
-        objective, model, drawn, *_derivatives(objective, model, drawn[1], with_hessian)
-    )
+    found = _derivatives(objective, model, drawn[1], with_hessian)
+    return _measured(objective, model, drawn, *found)
 
 
 def measure_reweighted(
@@ -106,7 +105,7 @@ def measure_reweighted(
     terms = on_host(rows[0][0], float)[0]
 
     def changes() -> AnyArray:
-        return terms - on_host(_terms(objective, drawn_at, drawn[1]), float).reshape(terms.shape)
+        return terms - on_host(_terms(objective, drawn_at, drawn), float).reshape(terms.shape)
 
     logs = cond(has_moved, changes, lambda: 0 * terms)
     return _measured(objective, model, drawn, point, rows, logs - log_mean_exp(logs, 1)[:, None])
@@ -150,7 +149,7 @@ def _measured(
     derivatives: PyTree,
     log_weights: AnyArray = None,
 ) -> Measurement:
-    (estimates, draws, variants), point = drawn, on_host(point)
+    (estimates, _, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
     (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
@@ -162,7 +161,7 @@ def _measured(
 
     def trial(move: AnyArray) -> tuple[AnyArray, Model]:
         candidate = moved(model, objective.held, objective.in_coordinates(move))
-        found = _terms(objective, candidate, draws), objective.prior(candidate)
+        found = _terms(objective, candidate, drawn), objective.prior(candidate)
         (values, new_prior), valid = on_host(found, float), is_valid(candidate)
         changes = values.reshape(terms.shape) - terms
         changes = changes if log_weights is None else changes + log_weights
@@ -182,28 +181,28 @@ def _measured(
 
 def call_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """What `measure` and its trial call, for compiling ahead. The slowest to compile is first."""
-    call_measuring_programs(objective, model, _new_draw(objective, model, key)[1])
+    call_measuring_programs(objective, model, _new_draw(objective, model, key))
 
 
-def call_measuring_programs(objective: Objective, model: Model, draws: PyTree) -> None:
-    point, _ = _derivatives(objective, model, draws, np.True_)
-    _terms(objective, moved(model, objective.held, point.free), draws)
+def call_measuring_programs(objective: Objective, model: Model, drawn: PyTree) -> None:
+    point, _ = _derivatives(objective, model, drawn[1], np.True_)
+    _terms(objective, moved(model, objective.held, point.free), drawn)
 
 
 def call_score_programs(objective: Objective, model: Model) -> None:
     """The same for `measure_score`."""
-    value, draws, _ = _new_draw(objective, model, None)
+    value, draws, _ = drawn = _new_draw(objective, model, None)
     free = jax.ShapeDtypeStruct((objective.num_coordinates(model),), jnp.result_type(float))
     _score(objective, model, draws, value is None, free)
     locate(model, objective.held)
-    _terms(objective, moved(model, objective.held, free), draws)
+    _terms(objective, moved(model, objective.held, free), drawn)
 
 
 def call_product_programs(objective: Objective, model: Model, key: Array | None) -> None:
     """The same for `measure_products`."""
-    draws, free = _new_draw(objective, model, key)[1], locate(model, objective.held).free
-    _along(objective, model, draws, free)
-    _terms(objective, model, draws)
+    drawn, free = _new_draw(objective, model, key), locate(model, objective.held).free
+    _along(objective, model, drawn[1], free)
+    _terms(objective, model, drawn)
 
 
 @program
@@ -219,17 +218,20 @@ def moved(model: Model, held: FixedMask, move: AnyArray) -> Model:
     return transform.rebuild(transform.free + move)
 
 
-def _terms(objective: Objective, model: Model, draws: PyTree) -> AnyArray:
+def _terms(objective: Objective, model: Model, drawn: PyTree) -> AnyArray:
     """At a model that may be far from that of the draws."""
+    value, draws, _ = drawn
     if objective.method.is_random:
         return objective.each_with("terms", model, draws)
-    value = _draw(objective, model, None)[0]
-    return objective.each("log_likelihood", model, None) if value is None else value
+    if value is None:
+        return objective.each("log_likelihood", model, None)
+    return _draw(objective, model, None)[0]
 
 
 def _draw(objective: Objective, model: Model, key: Array | None) -> PyTree:
     """On the host, the trial that is taken has already made the next step's draw."""
-    if key is None and is_concrete((objective, model)) and not is_abstract(model):
+    is_one = is_concrete((objective, model)) and not (is_abstract(model) or is_on_batch(objective))
+    if key is None and is_one:
         return _recent_draw(objective, model)
     return _new_draw(objective, model, key)
 

@@ -100,7 +100,7 @@ def step(
 
 def call_programs(objective: Objective, model: Model, key: Array | None, m_step: MStep) -> None:
     drawn, expectations = objective.each("draw_for_em", model, key)
-    kernels.call_measuring_programs(objective, model, drawn[1])
+    kernels.call_measuring_programs(objective, model, drawn)
     m_step(model, _or_e_step(expectations, objective, model, key))
 
 

@@ -137,6 +137,7 @@ class Newton(Optimizer):
     tolerance: float | None = None
 
     max_iterations: ClassVar[int] = 1000
+    takes_batches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not self.tolerance > 0:
@@ -183,11 +184,12 @@ class Newton(Optimizer):
         unsure = _RESOLUTION_IN_NOISE + check.inner.remaining_gain if is_random else RESOLUTION
         resolution = xp.maximum(unsure, 2 * rounding)
         score_error = estimate.score - run.score
-        found, probe = search_either(
+        found, probed = search_either(
             now.trial,
             decision.probes,
             lambda: Probe.of(Rays.of(check, resolution, score_error), model),
             lambda: _line_search(model, check, decision, memory.setbacks, rounding, score_error),
+            Probed.blank(len(run.score)),
         )
         decision = decision.after(found)
 
@@ -203,7 +205,6 @@ class Newton(Optimizer):
         failure = where(is_finite, Outcome.STALLED, Outcome.FAILED)
         outcome = xp.asarray(where(gives_up, failure, decision.outcome))
         ends = is_finite & (outcome != Outcome.RUNNING)
-        blank = Probed.blank(len(run.score))
         new = memory._replace(
             runs=runs,
             count=xp.where(moves | ~is_finite, 0, estimate.count),
@@ -214,7 +215,7 @@ class Newton(Optimizer):
             setbacks=xp.maximum(setbacks, 0),
             best=where(moves, xp.maximum(value, memory.best), memory.best),
             idle=xp.where(moves & decision.probes, 0, idle),
-            probed=blank if probe is None else where(decision.probes, probe.result, blank),
+            probed=probed,
         )
         model = where(is_finite, where(moves, found.result, model), memory.previous[0])
         return model, new, Report(log_likelihood, outcome)
@@ -229,10 +230,15 @@ def _with_row(runs: Run, index: AnyArray, run: Run, is_finite: AnyArray) -> Run:
     return Run(*(xp.where(is_new, a.T[..., None], b.T).T for a, b in zip(run, runs, strict=True)))
 
 
+def default_tolerance() -> float:
+    """For a deterministic engine."""
+    return 1e-9 if epsilon() < 1e-10 else 1e-5
+
+
 def _locate(check: CurvatureCheck, memory: Memory, aim: float | None) -> Position:
     """Rounding can hide a small gain from every step. Then the probe has the last word."""
     gain = check.whole.remaining_gain
-    is_near = gain < (aim or (1e-9 if epsilon() < 1e-10 else 1e-5))
+    is_near = gain < (aim or default_tolerance())
     is_near |= ((memory.setbacks > 1) | (memory.idle > 2)) & (gain < _HIDDEN_GAIN)
     return Position(~is_near, np.True_, np.True_)
 
