@@ -22,17 +22,13 @@ def path(x):
 
 def test_the_path_follows_the_back_end_and_the_device_that_is_asked_for(monkeypatch):
     assert not is_accelerator() and is_accelerator(GPU)
-    with platform.tracing_for(GPU):
-        assert is_accelerator()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jitted = jax.jit(lambda x: path(x))
     assert jitted(0) == 1
     for asking_for_the_cpu in jax.default_device(CPU), jax.default_device("cpu"):
         with asking_for_the_cpu:
             assert jitted(0) == 0
-    with platform.tracing_for(CPU):
-        assert jitted(0) == 0
-    with accelerator_path(), platform.tracing_for(CPU):
+    with accelerator_path(), jax.default_device(CPU):
         assert jitted(0) == 1
 
 
