@@ -53,7 +53,7 @@ class Batched(NDArrayOperatorsMixin):
         if members is self._members:
             return self._rows
         if members is not self._narrowed[0]:
-            self._narrowed = members, self._rows[self._members.searchsorted(members)]
+            self._narrowed = members, self._rows[_places(members, self._members)]
         return self._narrowed[1]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -95,28 +95,34 @@ class Batched(NDArrayOperatorsMixin):
     def __setitem__(self, index: Any, value: Any) -> None:
         index = index if isinstance(index, tuple) else (index,)
         if not _BASIC.issuperset(map(type, index)) or self.rows is not self._rows:
-            raise DisagreementError(np.arange(size()))
+            raise _one_at_a_time()
         target = self._rows[:, *index]
         target[...] = aligned(value, target.ndim - 1)
         self._narrowed = None, None
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # as in JAX, `a += b` makes a new array
+        out = options.pop("out", inputs)  # as in JAX, `a += b` makes a new array
+        if out[0] is not inputs[0] or "where" in options:
+            raise _one_at_a_time()
         if ufunc.signature is None and method == "__call__":
-            ndim = max(getattr(a, "ndim", 0) for a in inputs)
-            result = ufunc(*[aligned(a, ndim) for a in inputs], **options)
+            result = ufunc(*broadcastable(inputs), **options)
             return Batched(result) if ufunc.nout == 1 else tuple(map(Batched, result))
         function = ufunc if method == "__call__" else getattr(ufunc, method)
         return self.__array_function__(function, (), inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if "out" in options or "where" in options:
+            raise _one_at_a_time()
         if rule := RULES.get(function):
             return rule(*args, **options)
-        return function(*_plain(args), **_plain(options))
+        result = function(*_plain(args), **_plain(options))
+        if result is None and isinstance(args[0], Batched):  # it has changed only a copy
+            raise _one_at_a_time()
+        return result
 
     def __getattr__(self, name: str) -> Any:
-        """A method such as `sum` is NumPy's function of that name."""
-        if name.startswith("_") or getattr(np, name, None) not in RULES:
+        """A method such as `sum` is NumPy's function of that name. `sort` would be in place."""
+        if name.startswith("_") or name == "sort" or getattr(np, name, None) not in RULES:
             raise AttributeError(f"Batched has no attribute {name!r}.")
         return functools.partial(RULES[getattr(np, name)], self)
 
@@ -140,7 +146,7 @@ class Batched(NDArrayOperatorsMixin):
         return Batched(self.rows.mT)
 
 
-_BASIC = {int, slice, type(None), type(...)}
+_BASIC, _LISTS = {int, slice, type(None), type(...)}, {list, tuple, range}
 
 
 def takes_batches(function: Result) -> Result:
@@ -176,6 +182,12 @@ def aligned(value: Any, ndim: int) -> Any:
     if not isinstance(value, Batched):
         return value
     return value.rows if value.ndim == ndim else value.rows[:, *(None,) * (ndim - value.ndim)]
+
+
+def broadcastable(values: Sequence[Any]) -> list[Any]:
+    """All of them `aligned`. A list has axes too, none of which may meet that of the series."""
+    ndim = max(np.ndim(a) if type(a) in _LISTS else getattr(a, "ndim", 0) for a in values)
+    return [aligned(a, ndim) for a in values]
 
 
 def rearranged(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
@@ -274,8 +286,9 @@ def by_agreement(
                     results.append((places, function(*args)))
                 continue
             except Exception as error:
-                if isinstance(error, DisagreementError) and len(error.rows) == len(places):
-                    sets += _by_value(places, error.rows)
+                rows = error.rows if isinstance(error, DisagreementError) else places[:0]
+                if len(rows) == len(places) and len(parts := _by_value(places, rows)) > 1:
+                    sets += parts
                     continue
         for place in places:
             own, result = row(args, place), None
@@ -319,7 +332,18 @@ def _rows_among(members: np.ndarray, leaf: Any) -> np.ndarray:
     if not isinstance(leaf, Batched):
         return np.asarray(leaf)
     own = leaf._members
-    return leaf._rows if len(own) == len(members) else leaf._rows[own.searchsorted(members)]
+    return leaf._rows if own is members else leaf._rows[_places(members, own)]
+
+
+def _places(wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    places = own.searchsorted(wanted)
+    if (own.take(places, mode="clip") != wanted).any():
+        raise RuntimeError("A Batched is used for series that it lacks. Use `merged` to widen it.")
+    return places
+
+
+def _one_at_a_time() -> DisagreementError:
+    return DisagreementError(np.arange(size()))
 
 
 def _plain(tree: PyTree) -> PyTree:

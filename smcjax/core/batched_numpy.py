@@ -7,7 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax.core.batched import RULES, Batched, aligned, is_batched, rearranged, rows_of, size
+from smcjax.core.batched import (
+    RULES,
+    Batched,
+    aligned,
+    broadcastable,
+    is_batched,
+    rearranged,
+    rows_of,
+    size,
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -68,8 +77,7 @@ def _on_matrices(function: Any, *arrays: Any, **options: Any) -> Any:
 
 
 def _where(*arrays: Any) -> Batched:
-    ndim = max(getattr(a, "ndim", 0) for a in arrays)
-    return Batched(np.where(*(aligned(a, ndim) for a in arrays)))
+    return Batched(np.where(*broadcastable(arrays)))
 
 
 def _matmul(a: Any, b: Any) -> Batched:
@@ -117,7 +125,7 @@ def _bound(rule: Callable[..., Any], *functions: Any) -> dict[Any, Callable[...,
 _linalg, _windows = np.linalg, np.lib.stride_tricks.sliding_window_view
 RULES |= {
     **_bound(_reduction, np.nanmax, np.nanmin, np.nanmean, np.nanstd, np.mean, np.median, np.ptp),
-    **_bound(_reduction, np.count_nonzero, np.squeeze, _linalg.norm),
+    **_bound(_reduction, np.count_nonzero, np.squeeze),
     **_bound(_along, np.argmax, np.argmin, np.cumsum),
     **_bound(_joined, np.concatenate, np.stack),
     **_bound(_moving, np.hstack, np.vstack, np.dstack, np.column_stack, np.split, np.roll),
@@ -150,6 +158,7 @@ RULES |= {
     np.where: _where,
     np.matmul: _matmul,
     np.tensordot: _tensordot,
+    _linalg.norm: lambda a, *, axis=None: _reduction(_linalg.norm, a, axis),
     _linalg.solve: _solve,
     _linalg.lstsq: _least_squares,
 }

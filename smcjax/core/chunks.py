@@ -68,10 +68,14 @@ placement: contextvars.ContextVar[Placement | None] = contextvars.ContextVar("at
 
 @contextlib.contextmanager
 def placed(where: Placement) -> Iterator[None]:
-    """Chunks are compiled for the default device. Naming it needlessly would trace all again."""
+    """Chunks are compiled for the default device. Naming it needlessly would trace all again.
+
+    They are compiled even if `jit` is disabled, which would only unroll their loops.
+    """
     token, is_default = placement.set(where), where.device == default_device()
+    device = contextlib.nullcontext() if is_default else jax.default_device(where.device)
     try:
-        with contextlib.nullcontext() if is_default else jax.default_device(where.device):
+        with device, jax.disable_jit(False):
             yield
     finally:
         placement.reset(token)

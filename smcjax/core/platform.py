@@ -18,6 +18,11 @@ Result = TypeVar("Result")
 # Both are unset for as long as the defaults hold, so that equal programs share one trace.
 _is_forced: Any = jax.make_user_context(None)
 _is_in_batch: Any = jax.make_user_context(False)
+_OPTIONS: list[Any] = [
+    *(jax.enable_x64, jax.default_device, _is_forced, _is_in_batch),
+    *(jax.numpy_rank_promotion, jax.numpy_dtype_promotion),
+    *(jax.default_prng_impl, jax.threefry_partitionable),
+]
 
 
 class Setting(NamedTuple):
@@ -73,8 +78,8 @@ def side_by_side() -> contextlib.AbstractContextManager[None]:
 
 def with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """The function with this thread's settings, for another thread to call."""
-    options = jax.enable_x64, jax.default_device, _is_forced, _is_in_batch
-    values = [(option, option.value) for option in options]  # type: ignore[attr-defined]
+    values = [(option, option.value) for option in _OPTIONS]
+    values.append((jax.disable_jit, jax.config.jax_disable_jit))  # type: ignore[attr-defined]
 
     def call(*args: Any) -> Result:
         with contextlib.ExitStack() as stack:

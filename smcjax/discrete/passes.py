@@ -51,7 +51,7 @@ def _finished(finish: Callable[..., PyTree], chain: Chain, is_exact: bool | None
         return program(_finished)(finish, chain, is_exact)
     passed = scaled.forward(chain)
     if is_exact is OR_NAN:
-        return finish(chain, _undefined_if(scaled.underflows(chain, passed), passed))
+        return finish(chain, _undefined_if(scaled.underflows(chain, passed, in_any=False), passed))
     fails = not is_exact and scaled.underflows(chain, passed)
     return cond(fails, lambda: finish(chain, None), lambda: finish(chain, passed))
 

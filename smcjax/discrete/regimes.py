@@ -36,9 +36,8 @@ class Scores(NamedTuple):
 def gaussian(x: np.ndarray) -> Scores:
     """For `(G, D, T)`: G independent vectors. With z = (1, x) and M = E z zᵀ, the log-density is
     -(zᵀ M⁻¹ z + log det M) / 2 and a constant."""
-    z = np.where(
-        np.isnan(x).any(axis=1, keepdims=True), 0, np.concatenate([x[:, :1] ** 0, x], axis=1)
-    )
+    z = np.concatenate([np.ones_like(x[:, :1]), x], axis=1)
+    z = np.where(np.isnan(x).any(axis=1, keepdims=True), 0, z)
     products = z[:, :, None] * z[:, None]
 
     def natural(sums: np.ndarray) -> np.ndarray:
@@ -102,9 +101,8 @@ def find(
             weights, moves = candidates[0], _sticky(candidates[0][None])[0]
     place = np.full(len(series), -1)
     place[index[real]] = np.flatnonzero(real)
-    return share / len(series) + (place >= 0)[:, None] * weights.reshape(count, -1)[
-        :, place
-    ].T, moves
+    searched = (place >= 0) * weights.reshape(count, -1)[:, place]
+    return share / len(series) + searched.T, moves
 
 
 def _blocks(series: np.ndarray, distance: np.ndarray) -> np.ndarray:

@@ -90,17 +90,17 @@ def backward(chain: Chain, passed: Forward) -> tuple[Smoothed, Score]:
     return Smoothed(increments, probs, counts), score
 
 
-def underflows(chain: Chain, passed: Forward) -> Array:
-    """Whether what was dropped is above rounding at some step, in any series of a `vmap`.
+def underflows(chain: Chain, passed: Forward, in_any: bool = True) -> Array:
+    """Whether what was dropped is above rounding at some step, `in_any` series of a `vmap`.
 
     A step that is NaN does not count, since it would be NaN in logarithms too.
     """
     doubt = passed.may_underflow
-    return cond(doubt, lambda: _is_lost_for_good(chain.real, passed), lambda: doubt)
+    return cond(doubt, lambda: _is_lost_for_good(chain.real, passed, in_any), lambda: doubt)
 
 
 @program
-def _is_lost_for_good(real: Array, passed: Forward) -> Array:
+def _is_lost_for_good(real: Array, passed: Forward, in_any: bool) -> Array:
     _, _, transition, density, scale, _ = jax.lax.stop_gradient(passed)
     onward, dropped = _times(transition), _dropped(transition)
 
@@ -110,8 +110,9 @@ def _is_lost_for_good(real: Array, passed: Forward) -> Array:
         return lost, _total(lost)
 
     _, share = jax.lax.scan(advance, _split(jnp.zeros_like(transition[0])), (density, scale))
-    is_lost = (share > jnp.finfo(scale.dtype).eps) | (scale <= _least_scale(scale))
-    return in_any_series(jnp.any(real & is_lost))
+    is_large = (share > jnp.finfo(scale.dtype).eps) | (scale <= _least_scale(scale))
+    is_lost = jnp.any(real & is_large)
+    return in_any_series(is_lost) if in_any else is_lost
 
 
 def _dropped(transition: Array) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcjax.core.batched import Batched, is_batched
 from smcjax.core.checks import check_model
-from smcjax.core.control import on_host
+from smcjax.core.control import on_device, on_host
 from smcjax.core.leaves import check_values, named_leaves, with_leaves, with_named
 from smcjax.core.model import Model
 from smcjax.core.past import check_past
@@ -72,9 +72,15 @@ def starting_points(model: Any, series: Series, held: FixedMask) -> list[Model]:
         return [model]
     else:
         model, y, inputs = jax.tree.map(_plain, (model, y, inputs))
+        model = on_device(model)
         counts = sum(np.isfinite(a).reshape(len(a), -1).sum(axis=1) for a in jax.tree.leaves(y))
         fullest = np.argmax(counts)
-        models = model.starting_points(*take((y, inputs), np.s_[fullest, : lengths[fullest]]))
+        own = take((y, inputs), np.s_[fullest, : lengths[fullest]])
+        if not (models := list(model.starting_points(*own))):
+            raise ValueError(
+                f"{type(model).__name__}.starting_points returned no model. Return at least one, "
+                f"such as [self]."
+            )
     is_any_held = any(mask.any() for mask in held.values())
     return [_restore(held, one, model) if is_any_held else one for one in map(_checked, models)]
 

@@ -38,6 +38,7 @@ FUNCTIONS = [
     lambda m, v: (np.tensordot(m, COMMON, (0, 1)), np.tensordot(m[None], m, ((1, 2), (1, 0)))),
     lambda m, v: np.lib.stride_tricks.sliding_window_view(m, 2, axis=0),
     lambda m, v: namespace(v).array([v[0], 1.0, m.sum()]),
+    lambda m, v: (v[0] - [1, 2, 3, 4, 5, 6], np.where(v > 0, 6 * [6 * [0.5]], v)),
     assigned,
 ]
 
@@ -129,3 +130,52 @@ def test_a_slow_program_is_shared_among_the_spare_cores():
     with chunks.placed(where), batched.batch(5):
         assert program(lambda a: a + 1)(Batched(np.arange(5))).rows.tolist() == [1, 2, 3, 4, 5]
     assert len(threads) == 3
+
+
+def into(v):
+    total = np.zeros(6)
+    np.add(v, 1, out=total)
+    return total
+
+
+def sorted_in_place(v):
+    v = v.copy()
+    v.sort()
+    return v
+
+
+def filled(v):
+    square = np.zeros_like(v * COMMON)
+    np.fill_diagonal(square, 2)
+    return square
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        into,
+        sorted_in_place,
+        filled,
+        lambda v: np.divide(1, v, out=np.zeros(6), where=np.arange(6) > 2),
+        lambda v: np.linalg.norm(v * COMMON, 1),
+    ],
+)
+def test_what_has_no_batched_form_is_done_for_each_series(function):
+    with batched.batch(6):
+        for places, found in batched.by_agreement(function, Batched(VECTORS)):
+            with batched.only(places):
+                wanted = [function(v) for v in VECTORS[places]]
+                np.testing.assert_array_equal(batched.rows_of(found), wanted)
+
+
+def test_values_that_cannot_be_told_apart_do_not_divide_forever():
+    with batched.batch(4):
+        assert len(batched.by_agreement(np.asarray, Batched(np.full(4, np.nan * 1j)))) == 4
+
+
+def test_a_value_of_some_series_cannot_pass_for_that_of_others():
+    with batched.batch(3):
+        with batched.only(np.array([0, 2])):
+            some = Batched(np.array([10, 12]))
+        with pytest.raises(RuntimeError, match="series that it lacks"):
+            some + 1

@@ -10,6 +10,7 @@ import pytest
 
 import smcjax as smc
 from smcjax import dist
+from smcjax.core.series import Series
 from smcjax.learn import state
 from smcjax.learn.batch import group, sweep
 from tests.learn.batch.cases import Autoregression, assert_same, quietly, series, with_failures
@@ -76,8 +77,7 @@ def test_hidden_markov_models_find_their_starts_and_ends_as_they_do_alone():
     assert_as_alone(found, map(start, rows[:9]), rows[:9])
 
 
-@pytest.mark.slow
-def test_a_series_whose_scaled_pass_underflows_is_fitted_in_logarithms():
+def one_way():
     """No state is returned to, so a path that was all but impossible becomes the best."""
     random = np.random.default_rng(0)
     plain = np.repeat([0.0, 9.0], [100, 40]) + random.normal(size=140)
@@ -86,11 +86,21 @@ def test_a_series_whose_scaled_pass_underflows_is_fitted_in_logarithms():
     model = smc.HMM(
         initial_probs=[1, 0], transition_probs=[[0.9, 0.1], [0, 1]], emissions=emissions
     )
-    data = smc.core.series.as_series(misleading, None)
-    assert np.isnan(smc.ForwardBackward().without_fallback().log_likelihood(model, data, None))
-    found = quietly(model, smc.Panel([plain, misleading]), fixed="emissions")
+    return model, np.array([plain, misleading])
+
+
+def test_side_by_side_only_the_series_that_underflows_is_undefined():
+    (model, rows), lean = one_way(), smc.ForwardBackward().without_fallback()
+    found = jax.jit(jax.vmap(lambda y: lean.log_likelihood(model, Series(y), None)))(rows)
+    assert found[0] == pytest.approx(smc.log_likelihood(model, rows[0])) and np.isnan(found[1])
+
+
+@pytest.mark.slow
+def test_a_series_whose_scaled_pass_underflows_is_fitted_in_logarithms():
+    model, rows = one_way()
+    found = quietly(model, smc.Panel(rows), fixed="emissions")
     assert found.converged.all()
-    assert_as_alone(found, [model] * 2, [plain, misleading], fixed="emissions")
+    assert_as_alone(found, [model] * 2, rows, fixed="emissions")
 
 
 def test_the_python_calls_of_a_batch_hardly_grow_with_its_series(monkeypatch):
@@ -128,3 +138,34 @@ def test_a_stage_traces_only_its_own_branch():
     by_em, by_newton = text(True), text(False)
     assert "_m_step" in by_em and "_derivatives" not in by_em
     assert "_m_step" not in by_newton and "_derivatives" in by_newton
+
+
+def test_a_users_starting_points_has_arrays_of_jax_and_may_not_lose_a_series():
+    class Choosy(Autoregression):
+        def starting_points(self, y, inputs):
+            return [] if len(y) == 48 else [self.replace(mean=self.mean.at[()].set(y.mean()))]
+
+    rows = series()
+    found = quietly({name: Choosy(phi=0.1) for name in rows}, smc.Panel(rows), max_iterations=1)
+    assert len(found) == 7 and "starting_points returned no model" in found["e"].status
+    assert found["f"].parameter_history.mean[0] == pytest.approx(rows["f"].mean())
+
+
+def test_the_threads_of_a_batch_have_the_callers_settings_but_always_compile(monkeypatch):
+    fit, seen = group.fit, []
+
+    def watched(*arguments):
+        options = jax.numpy_rank_promotion, jax.threefry_partitionable
+        seen.append((*(a.value for a in options), jax.config.jax_disable_jit))
+        with jax.numpy_rank_promotion("allow"), jax.threefry_partitionable(True):
+            return fit(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(group, "fit", watched)
+        jax.config.update("jax_disable_jit", True)
+        try:
+            with jax.numpy_rank_promotion("warn"), jax.threefry_partitionable(False):
+                quietly(Autoregression(), smc.Panel(series()), max_iterations=1)
+        finally:
+            jax.config.update("jax_disable_jit", False)
+    assert seen == [("warn", False, False)]
