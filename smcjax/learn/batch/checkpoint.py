@@ -29,7 +29,7 @@ _FORMAT, _VERSION = "smcjax-batch-checkpoint", 1
 _START_RULE = 2  # a file without it has the HMM starts of another `from_data`, which cannot recur
 _JOINT = "joint_"
 _LEAST_SECONDS, _WORK_PER_WRITE = 2.0, 20  # so writing takes at most a twentieth of the time
-_PROBED_STEPS, _SAME_PROBE = 16, 1e-4
+_PROBED_STEPS, _PROBED_KEYS, _SAME_PROBE = 16, 16, 1e-4
 
 
 class Checkpoint:
@@ -106,11 +106,7 @@ class Checkpoint:
         difference = _difference(written, self._identity)
         if not difference and (probe := header.get("probe")):
             index = np.flatnonzero(columns["position"] == probe["position"])[0]
-            then, now = (
-                float(probe["value"]),
-                self._probe_of(row_at(from_plain(columns, Row), index)),
-            )
-            if not np.isclose(then, now, _SAME_PROBE, _SAME_PROBE, equal_nan=True):
+            if not self._agrees(float(probe["value"]), row_at(from_plain(columns, Row), index)):
                 difference = "the code of the model or of log_prior"
         if difference:
             raise ValueError(
@@ -125,11 +121,19 @@ class Checkpoint:
         counts *= np.isfinite(rows["log_likelihood"])
         return row_at(rows, int(counts.argmax())) if counts.any() else None
 
-    def _probe_of(self, row: Row) -> float:
+    def _agrees(self, then: float, row: Row) -> bool:
+        """On another device, rounding can lead particles another way, as another key would."""
+        if np.isclose(then, self._probe_of(row), _SAME_PROBE, _SAME_PROBE, equal_nan=True):
+            return True
+        seeds = range(_PROBED_KEYS if self._problem.method.is_random else 0)
+        others = [self._probe_of(row, seed) for seed in seeds]
+        return bool(others and abs(then - np.mean(others)) < 5 * np.std(others))
+
+    def _probe_of(self, row: Row, seed: int = 0) -> float:
         """The objective on a series' first observations, which stands for the model's code."""
         problem, model = self._problem, jax.tree.map(jnp.asarray, self._problem.model_of(row))
         series = _beginning(problem.data.own(row.position))
-        key = None if problem.key is None else jax.random.key(0)
+        key = None if problem.key is None else jax.random.key(seed)
         method = problem.method.adapted(model, series)
         value = total_log_likelihood_of(Source(method, model, series, key))
         return float(

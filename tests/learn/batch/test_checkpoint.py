@@ -3,6 +3,7 @@ import signal
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ from smcjax import dist
 from smcjax.core.series import as_series
 from smcjax.learn.batch import checkpoint, fit_batch, problem, sweep
 from smcjax.learn.batch.data import Data
+from tests.examples import NoisyAR, noisy_ar_series
 from tests.learn.batch import cases, worker
 from tests.learn.batch.cases import Autoregression, assert_same, series
 
@@ -109,6 +111,26 @@ def test_edited_code_is_noticed_past_gaps_and_empty_series(tmp_path):
     cases.quietly(Autoregression(), panel, checkpoint=tmp_path / "a")
     with pytest.raises(ValueError, match="the code of the model"):
         fit_batch(edited(), panel, checkpoint=tmp_path / "a")
+
+
+@pytest.mark.slow
+def test_particles_resume_though_another_device_draws_other_numbers(tmp_path, fitted):
+    call = NoisyAR(), smc.Panel([noisy_ar_series(30)])
+    options = {"key": jax.random.key(0), "max_iterations": 1, "checkpoint": tmp_path / "a"}
+    options["method"] = smc.Particles(128, proposal="bootstrap")
+    cases.quietly(*call, **options)
+    fitted.clear()
+    with jax.threefry_partitionable(False):
+        cases.quietly(*call, **options)
+    assert not fitted
+
+    class Edited(NoisyAR):
+        def observation(self, x, u):
+            return dist.Normal(x, 5 * self.noise)
+
+    Edited.__name__ = "NoisyAR"
+    with pytest.raises(ValueError, match="the code of the model"):
+        fit_batch(Edited(), call[1], **options)
 
 
 class Part(smc.Model):
