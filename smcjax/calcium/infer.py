@@ -1,34 +1,28 @@
 """Spikes from fluorescence, in one call."""
 
-import collections
-import dataclasses
 import math
 import numbers
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from smcjax.calcium import start, traces
 from smcjax.calcium.model import Calcium
-from smcjax.calcium.result import Neuron, Population, summarize
+from smcjax.calcium.result import Population, neuron_of
+from smcjax.calcium.solve import Problem
+from smcjax.calcium.sweep import sweep
 from smcjax.calcium.traces import Trace
 from smcjax.core.checks import check_count, check_key
-from smcjax.core.series import Panel
-from smcjax.core.transform import Fixed
-from smcjax.core.types import is_concrete, take
-from smcjax.inference import smooth
-from smcjax.learn.batch import fit_batch
-from smcjax.learn.fit import fit
-from smcjax.learn.result import Fit
-from smcjax.learn.status import Status
+from smcjax.core.files import FilePath
+from smcjax.core.transform import Fixed, resolve_fixed
+from smcjax.core.types import is_concrete
+from smcjax.inference import prepare
 
 _FASTEST_FIRING, _MOST_SPIKES = 90.0, 8  # in a second, and in a step
 _BURST_TIME = 0.1
-_FAINTEST = 0.2  # about the correlation with the true counts that the posterior expects
-_HINDSIGHT, _LEAST_LAG = 0.6, 12  # of the smoother, in seconds and in frames
 _SHIFT = 10.0  # in standard deviations of the noise
 
 
@@ -41,6 +35,8 @@ def infer_spikes(
     steps_per_frame: int = 1,
     model: Calcium | None = None,
     fixed: Fixed = (),
+    amplitude: Any = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Learn a neuron's calcium model from its fluorescence, and infer its spikes.
@@ -54,10 +50,14 @@ def infer_spikes(
         steps_per_frame: more than 1 times the spikes within a frame.
         model: to choose the parts of the model. By default it has all that the trace calls for.
         fixed: parameters of `model` to hold at its values.
+        amplitude: the response to one spike, in the units of `dff`, if it is known. For several
+            neurons, one number for all, a dict, or a number for each. NaN is unknown.
+        checkpoint: a folder that keeps each neuron once it is done, for the same call to go on from.
         progress: whether to show a bar. The default shows one on a terminal.
 
     Returns:
-        A `Neuron`, or a `Population` of them.
+        A `Neuron`, or a `Population` of them. A trace that is empty, too short or constant has
+        that `status`, and NaN for its spikes.
     """
     if not is_concrete((dff, frame_rate, key)):
         raise TypeError("infer_spikes runs a loop on the host. Under jit or vmap, use smc.smooth.")
@@ -71,54 +71,46 @@ def infer_spikes(
     else:
         found = {n: traces.checked(*pair, steps, f"dff[{n!r}]") for n, pair in many[0].items()}
     key = check_key(key, "infer_spikes draws random numbers")
-    starts = {name: _model_for(a, frame_rate, step, model, fixed) for name, a in found.items()}
-    lag = max(math.ceil(_HINDSIGHT * frame_rate), _LEAST_LAG)
-    method = dataclasses.replace(next(iter(starts.values())).default_method(), lag=lag)
-    held = "baseline" if model is None else fixed  # the drift's own start takes its place
-    options = {"key": key, "method": method, "fixed": held, "progress": progress}
-    fits = _fit_all(starts, found, **options)
-    if not fixed:
-        again = {
-            n: start.with_larger_spikes(fits[n].model, a.y, a.inputs) for n, a in found.items()
-        }
-        again = {name: one for name, one in again.items() if one is not None}
-        for name, one in _fit_all(again, found, **options).items():
-            fits[name] = max(fits[name], one, key=lambda fit: fit.log_likelihood)
-    neurons = {}
-    for number, (name, trace) in enumerate(found.items()):
-        panel, own_key = start.padded(trace.y, trace.inputs), jax.random.fold_in(key, number)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The particles collapsed")  # see `Neuron.collapsed`
-            posterior = take(smooth(fits[name].model, panel, key=own_key, method=method).values, 0)
-        neurons[name] = summarize(trace, frame_rate, fits[name], posterior)
-    if doubts := [(name, doubt) for name, a in neurons.items() if (doubt := _doubt(a))]:
+    fixed = fixed if isinstance(fixed, str | Mapping) else tuple(fixed)
+    problems = []
+    for trace, size in zip(found.values(), _amplitudes(amplitude, list(found)), strict=True):
+        one = _model_for(trace, frame_rate, step, model, fixed)
+        held = resolve_fixed(one, "baseline" if model is None else fixed)  # the drift stands in
+        if not math.isnan(size):
+            one, held = one.replace(amplitude=size), held.also(["amplitude"])
+        problems.append(Problem(trace, frame_rate, one, held))
+        if not trace.fault:
+            prepare(one, trace.y, trace.inputs, key, problems[-1].method)  # raises on bad input
+    results = sweep(problems, key, checkpoint, progress)
+    neurons = [neuron_of(*pair, key) for pair in zip(problems, results, strict=True)]
+    doubts = [(n, a.status) for n, a in zip(found, neurons, strict=True) if a.status != "settled"]
+    if doubts:
         name, doubt = doubts[0]
         which = "" if many is None else f" for {len(doubts)} of the neurons, first for {name!r}"
-        warnings.warn(f"The spikes are in doubt{which}. {doubt}", stacklevel=2)
+        warnings.warn(f"The spikes are in doubt{which}. The status is {doubt}", stacklevel=2)
     if many is None:
         return neurons[0]
-    return Population(tuple(found) if many[1] else None, tuple(neurons.values()))
+    return Population(tuple(found) if many[1] else None, tuple(neurons))
 
 
-def _fit_all(starts: dict[Any, Calcium], found: dict[Any, Trace], **options: Any) -> dict[Any, Fit]:
-    """Neurons whose models have the same parts make one batch."""
-    batches, fits = collections.defaultdict(list), {}
-    for name, model in starts.items():
-        batches[jax.tree.structure(model)].append(name)
-    for names in batches.values():
-        ys, inputs = ({n: getattr(found[n], part) for n in names} for part in ("y", "inputs"))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* did not converge")  # `_doubt` speaks for the fits
-            if len(found) == 1:
-                fits[names[0]] = fit(
-                    *starts.values(), *ys.values(), inputs=inputs[names[0]], **options
-                )
-            else:
-                batch = fit_batch({n: starts[n] for n in names}, Panel(ys, inputs), **options)
-                fits.update(zip(names, batch, strict=True))
-        if any(fits[name]._status is Status.INTERRUPTED for name in names):
-            raise KeyboardInterrupt
-    return fits
+def _amplitudes(given: Any, names: list[Any]) -> np.ndarray:
+    """One for each neuron, and NaN where it is to be learnt."""
+    if hasattr(given, "keys"):
+        if unknown := [name for name in given.keys() if name not in names]:  # noqa: SIM118
+            raise ValueError(f"amplitude names {unknown[0]!r}, which is no neuron of dff. Remove it.")
+        given = [given.get(name) for name in names]
+    sizes = np.asarray(given, float)
+    if sizes.shape not in ((), (len(names),)):
+        raise ValueError(
+            f"amplitude has shape {sizes.shape}, for {len(names)} neurons. Give one number for all, "
+            f"or one for each."
+        )
+    if len(wrong := sizes[(sizes <= 0) | np.isinf(sizes)]):
+        raise ValueError(
+            f"amplitude has the value {wrong[0]:g}. Give the positive rise in dff that one spike "
+            f"causes, or NaN if it is unknown."
+        )
+    return np.broadcast_to(sizes, len(names))
 
 
 def _model_for(
@@ -128,6 +120,8 @@ def _model_for(
     if given is None:
         if fixed:
             raise ValueError("fixed holds the values of `model`. Pass model=Calcium(...) with it.")
+        if trace.fault:
+            return _full_model(np.arange(2.0), frame_rate, step, weights)
         return _full_model(trace.dff, frame_rate, step, weights)
     if not isinstance(given, Calcium):
         raise TypeError(f"model is {given!r}. Pass an instance of smc.calcium.Calcium.")
@@ -166,17 +160,3 @@ def _full_model(dff: np.ndarray, frame_rate: float, step: float, stimulus_filter
         shift_rate=0.01,
         **(ripple if rhythm else {}),
     )
-
-
-def _doubt(neuron: Neuron) -> str | None:
-    one: Fit = neuron.fit
-    if not (one.converged or one._status is Status.SETTLED):
-        return f"The fit did not come to rest. {one.status}"
-    if not neuron.spikes.var() > _FAINTEST**2 * np.mean(neuron.spikes_std**2):
-        return "No transient stands out from the noise, so the counts are mostly the model's guess."
-    frames = max(float(one.model.tau) * neuron.frame_rate / 2, 1)  # in effect, of one transient
-    if one.model.amplitude * math.sqrt(frames) < one.model.obs_std:
-        return "One spike is lost in the noise: the counts follow the activity, on an unsure scale."
-    if len(dips := np.flatnonzero(traces.dropouts(neuron.dff))):
-        return f"{len(dips)} frames, first {dips[0]}, lie far below the baseline and count as gaps."
-    return None

@@ -1,18 +1,29 @@
 """What `infer_spikes` returns."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
-from smcjax.calcium.traces import Trace
-from smcjax.core.frames import BAND, require_pandas
+from smcjax.calcium.model import Calcium
+from smcjax.calcium.solve import Found, Problem
+from smcjax.core.control import on_device
+from smcjax.core.frames import require_pandas
+from smcjax.core.labels import labels_of
 from smcjax.core.series import position
+from smcjax.core.transform import with_entries
+from smcjax.inference import prepare
+from smcjax.learn.objective import Objective, Outcome
 from smcjax.learn.result import Fit
+from smcjax.learn.row import Row
+from smcjax.learn.state import FitState
+from smcjax.learn.status import Verdict
 
 _COLUMNS = "dff", "spikes", "spikes_std", "calcium", "calcium_low", "calcium_high", "baseline"
+_ARRAYS = *_COLUMNS, "spikes_by_step", "collapsed"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -22,12 +33,16 @@ class Neuron:
     Attributes:
         dff: the trace as it was given.
         spikes, spikes_std: the mean and standard deviation of the count since the frame before.
+            The second includes the doubt about the size of one spike.
         spikes_by_step: `(T, steps_per_frame)` that mean, divided among the frame's steps.
         calcium: the trace without its noise, in the units of `dff` and with its baseline.
         calcium_low, calcium_high: a 90% band around it.
         baseline: the part of `calcium` that is not the indicator's response.
         collapsed: where one particle took nearly all the weight, so that the spreads are too small.
-        fit: the parameters. Its status is `settled` if all went well.
+        fit: the parameters.
+        status: `settled` if all went well. Otherwise a label, a colon and an explanation.
+        total_low, total_high: a 90% interval for the total count, over the sizes of one spike that
+            the trace allows. An end that the trace does not limit is 0 or infinite.
     """
 
     dff: np.ndarray
@@ -42,6 +57,9 @@ class Neuron:
     fit: Fit
     _index: Any = None
     collapsed: Any = False
+    status: str = "settled"
+    total_low: float = math.nan
+    total_high: float = math.nan
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each frame, on the trace's own index or on seconds."""
@@ -52,8 +70,9 @@ class Neuron:
 
     def __repr__(self) -> str:
         return (
-            f"Neuron({self.spikes.sum():.1f} expected spikes in {len(self.dff):,} frames at "
-            f"{self.frame_rate:g} Hz; {self.fit._status.value})"
+            f"Neuron({self.spikes.sum():.1f} expected spikes, 90% from {self.total_low:.0f} to "
+            f"{self.total_high:.0f}, in {len(self.dff):,} frames at {self.frame_rate:g} Hz; "
+            f"{self.status.partition(':')[0]})"
         )
 
 
@@ -61,7 +80,8 @@ class Neuron:
 class Population:
     """Several neurons. `population[i]` or `population[name]` is a `Neuron`.
 
-    A neuron's arrays can be read here too, stacked with neurons first and padded with NaN.
+    A neuron's arrays can be read here too, stacked with neurons first and padded with NaN. So can
+    `status`, `total_low` and `total_high`, with an entry for each neuron.
     """
 
     names: tuple[Any, ...] | None
@@ -77,7 +97,9 @@ class Population:
         return iter(self._neurons)
 
     def __getattr__(self, name: str) -> np.ndarray:
-        if name not in (*_COLUMNS, "spikes_by_step", "collapsed"):
+        if name in ("status", "total_low", "total_high"):
+            return np.array([getattr(neuron, name) for neuron in self])
+        if name not in _ARRAYS:
             raise AttributeError(f"A Population has no {name}. Pick a neuron first, as in [0].")
         arrays = [getattr(neuron, name) for neuron in self]
         stack = np.full((len(self), *max(a.shape for a in arrays)), np.nan)
@@ -94,39 +116,46 @@ class Population:
         return f"Population({len(self):,} neurons)"
 
 
-def summarize(trace: Trace, frame_rate: float, fit: Fit, posterior: Any) -> Neuron:
-    """From the posterior of the steps, which may be padded, to a row for each frame."""
-
-    def by_frame(steps: Any) -> np.ndarray:
-        return np.asarray(steps)[: len(trace.y)].reshape(len(trace.dff), -1, *steps.shape[1:])
-
-    mean, std, draws = (
-        by_frame(a["spikes"]) for a in (posterior.mean, posterior.std, posterior.particles)
-    )
-    total = mean.sum(axis=1)
-    # The steps' own moments are known sharply. Only their products come from the few whole paths.
-    products = np.mean(draws.sum(axis=1) ** 2 - np.sum(draws**2, axis=1), axis=1)
-    variance = np.sum(std**2 + mean**2, axis=1) + products - total**2
-    least = total % 1 * (1 - total % 1)  # of any whole number with this mean
-    clean, baseline = (by_frame(a)[:, -1] for a in _fluorescence(fit.model, posterior.particles))
-    low, high = np.quantile(clean, BAND, axis=1)
+def neuron_of(problem: Problem, found: Found, key: Array) -> Neuron:
+    arrays: Any = {name: found[name] for name in _ARRAYS[1:]}
     return Neuron(
-        dff=trace.dff,
-        spikes=total,
-        spikes_std=np.sqrt(np.maximum(variance, least)),
-        spikes_by_step=mean,
-        calcium=clean.mean(axis=1),
-        calcium_low=low,
-        calcium_high=high,
-        baseline=baseline.mean(axis=1),
-        frame_rate=frame_rate,
-        fit=fit,
-        _index=trace.index,
-        collapsed=by_frame(posterior.collapsed).any(axis=1),
+        dff=problem.trace.dff,
+        frame_rate=problem.frame_rate,
+        fit=_fit_of(problem, found, key),
+        status=str(found["status"]),
+        total_low=float(found["total_low"]),
+        total_high=float(found["total_high"]),
+        _index=problem.trace.index,
+        **arrays,
     )
 
 
-@jax.jit
-def _fluorescence(model: Any, x: Any) -> Any:
-    baseline = model.baseline + x.get("drift", 0 * x["calcium"])
-    return baseline + model._signal(x.get("bound", x["calcium"])), baseline
+def _fit_of(problem: Problem, found: Found, key: Array) -> Fit:
+    """As if loaded: `resume` and `posterior` use the general filter, from the fitted model."""
+    trace, _, like, held = problem
+    y, inputs = (trace.y, trace.inputs) if len(trace.y) else (np.full(1, np.nan), None)
+    source = prepare(like if len(trace.y) else Calcium(step=1.0), y, inputs, key, problem.method)
+    is_free, dtype = ~held.of_entries(like), like.step.dtype
+    row = Row(
+        Verdict.read(str(found["verdict"])),
+        found["estimates"].astype(dtype),
+        covariance=np.where(is_free & is_free[:, None], np.nan, 0),
+        monte_carlo_variance=np.where(is_free, np.nan, 0),
+        history=found["history"],
+        parameter_history=found["parameter_history"].astype(dtype),
+        log_likelihood=float(found["log_likelihood"]),
+        num_parameters=int(is_free.sum()),
+    )
+    model = on_device(with_entries(like, row.estimates, keep=True))
+    state = FitState(
+        model=model,
+        log_likelihood=np.asarray(row.log_likelihood),
+        iteration=np.asarray(len(row.history)),
+        _outcome=np.asarray(Outcome.SETTLED),
+        _measured=model,
+        _memory=None,
+        _objective=Objective(series=source.series, method=source.method, held=held),
+        _optimizer=None,
+        _key=key,
+    )
+    return Fit._of(row, like, state, labels_of(y, inputs))

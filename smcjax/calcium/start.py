@@ -6,14 +6,15 @@ not show in any one statistic of a neuron that bursts, so they are the likeliest
 
 import functools
 import math
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from smcjax.calcium.passes import Passes, is_plain
 from smcjax.core.series import Panel
-from smcjax.core.types import PyTree, take
+from smcjax.core.types import PyTree
 from smcjax.inference import prepare, total_log_likelihood_of
 
 _MEDIAN_CHANGE = 0.6745 * math.sqrt(2)  # between two standard normal values
@@ -21,10 +22,9 @@ _AT_REST = 0.2  # the quantile of a trace that stands for its baseline
 _SMALLEST = 1.5  # amplitude, in standard deviations of the noise
 _CALMEST = 2.0  # calcium noise in a second, in the same units
 _INSTANT = 0.03  # a rise time, in steps
-_LINEAR = {"hill": 1.0, "half_saturation": 300.0}
-_SLACK, _RIGID_SLACK = 3.0, 0.01  # in nats, and in nats a frame
+LINEAR = {"hill": 1.0, "half_saturation": 300.0}
 _SEGMENT, _FEWEST_SEGMENTS, _AROUND = 4.0, 8, 8  # in seconds; and the frequencies beside a peak
-_NEARBY = 0.5, 0.7, 1.0, 1.4, 2.0
+_NEARBY: tuple[float, ...] = 0.5, 0.7, 1.0, 1.4, 2.0
 _DECAYS = 0.15, 0.3, 0.6, 1.2, 2.4
 
 
@@ -57,73 +57,50 @@ def rhythm_of(dff: np.ndarray, frame_rate: float) -> float | None:
     return float((_AROUND + peaks.argmax()) * frame_rate / width)
 
 
-def from_trace(model: Any, y: np.ndarray, inputs: PyTree) -> Any:
+def from_trace(model: Any, y: np.ndarray, inputs: PyTree, held: Container[str] = ()) -> Any:
     """The likeliest of the model itself and its copies with values that suit the trace."""
     frames = y[~np.isnan(y)]
     if len(frames) < 2 or frames.min() == frames.max():
         return model
-    noise, rest, panel = noise_of(y), baseline_of(y), padded(y, inputs)
-    scaled = _present(model, obs_std=noise, noise_slope=0.02 * noise, drift_std=0.3 * noise)
-    decays = [max(tau, 2 * float(model.step)) for tau in _DECAYS]
-    best = model.replace(baseline=rest, tau=decays[2], **scaled)
+    noise, rest, merit = noise_of(y), baseline_of(y), functools.cache(merit_of(model, y, inputs))
 
-    merit = functools.cache(functools.partial(_merit, panel))
+    def changed(one: Any, **values: Any) -> Any:
+        free = {n: a for n, a in values.items() if getattr(one, n) is not None and n not in held}
+        return one.replace(**free) if free else one
+
+    scaled = {"obs_std": noise, "noise_slope": 0.02 * noise, "drift_std": 0.3 * noise}
+    decays = [max(tau, 2 * float(model.step)) for tau in _DECAYS]
+    best = changed(model, baseline=rest, tau=decays[2], **scaled)
 
     def sized(one: Any, amplitude: float) -> Any:
         """The calcium's own noise is in spikes, and must not grow with their size."""
         calmest = min(float(model.calcium_std), _CALMEST * noise / amplitude)
-        return one.replace(amplitude=amplitude, calcium_std=calmest)
+        return changed(one, amplitude=amplitude, calcium_std=calmest)
 
     doublings = max(math.ceil(math.log2((frames.max() - rest) / (_SMALLEST * noise) + 1)), 1)
     amplitudes = _SMALLEST * noise * 2.0 ** np.arange(doublings)
+    nearby = _NEARBY
+    if "amplitude" in held:
+        amplitudes, nearby = np.array([float(model.amplitude)]), (1.0,)
     # On a clean trace, a wrong shape is best made up for by spikes of half the size.
-    ideal = _present(model, rise=_INSTANT * model.step, drift_std=0.05 * noise, **_LINEAR)
-    shapes = [best, best.replace(**ideal)] if ideal else [best]
+    ideal = changed(best, rise=_INSTANT * float(model.step), drift_std=0.05 * noise, **LINEAR)
+    shapes = [best] if ideal is best else [best, ideal]
     best = max((sized(one, a) for one in shapes for a in amplitudes), key=merit)
-    best = max((best.replace(tau=tau) for tau in decays), key=merit)
-    best = max((sized(best, float(best.amplitude) * a) for a in _NEARBY), key=merit)
+    best = max((changed(best, tau=tau) for tau in decays), key=merit)
+    best = max((sized(best, float(best.amplitude) * a) for a in nearby), key=merit)
     return max((best, model), key=merit)
 
 
-def with_larger_spikes(fitted: Any, y: np.ndarray, inputs: PyTree) -> Any:
-    """A promising model in which two or three of this one's spikes are one, or else `None`.
+def merit_of(like: Any, y: np.ndarray, inputs: PyTree) -> Callable[[Any], float]:
+    """The log-likelihood of a model with the parts of `like`, always from one key."""
+    if is_plain(like):
+        return Passes(like, y, inputs).merit
 
-    Counting each spike twice, at half the size, is a local maximum that no small step leaves.
-    """
-    merit, single = functools.partial(_merit, padded(y, inputs)), _present(fitted, burst=0.05)
+    def merit(model: Any) -> float:
+        source = prepare(model, padded(y, inputs), None, jax.random.key(0), None).padded()
+        return float(np.nan_to_num(total_log_likelihood_of(source), nan=-np.inf))
 
-    def merged(count: float, shape: dict[str, Any]) -> Any:
-        sizes = {"amplitude": fitted._signal(count), "calcium_std": fitted.calcium_std / count}
-        return fitted.replace(**sizes, **single, **shape)
-
-    found: dict[Any, float] = {}
-    for count in (2.0, 3.0):
-        shapes = [{}] if fitted.hill is None else [_same_curve(fitted, count), _LINEAR]
-        found |= {one: merit(one) for one in (merged(count, shape) for shape in shapes)}
-    best = max(found, key=found.__getitem__)
-    # The merged model is not fitted yet, which costs more where all spikes must be of one size.
-    slack = _RIGID_SLACK * np.sum(~np.isnan(y)) if fitted.amplitude_std is None else 0
-    return best if found[best] > merit(fitted) - _SLACK - slack else None
-
-
-@jax.jit
-def _same_curve(fitted: Any, count: float) -> dict[str, Any]:
-    """The saturation that draws the fitted curve again, when `count` spikes are called one."""
-    spikes = np.arange(2.0, 7.0)
-    hills, halves = np.meshgrid(np.linspace(0.6, 3.8, 17), np.geomspace(0.1, 300, 60))
-    shapes = {"hill": jnp.ravel(hills), "half_saturation": jnp.ravel(halves)}
-    curves = jax.vmap(lambda one: fitted.replace(amplitude=1.0, **one)._signal(spikes))(shapes)
-    misfit = jnp.log(curves * fitted._signal(count) / fitted._signal(count * spikes))
-    return take(shapes, jnp.argmin(jnp.sum(misfit**2, axis=1)))
-
-
-def _merit(panel: Panel, model: Any) -> float:
-    source = prepare(model, panel, None, jax.random.key(0), None).padded()
-    return float(np.nan_to_num(total_log_likelihood_of(source), nan=-np.inf))
-
-
-def _present(model: Any, **values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if getattr(model, name) is not None}
+    return merit
 
 
 def padded(y: np.ndarray, inputs: PyTree) -> Panel:

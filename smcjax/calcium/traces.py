@@ -14,12 +14,16 @@ _DEEPEST_DIP = 8.0  # standard deviations of the noise
 
 
 class Trace(NamedTuple):
-    """`y` has a frame at its last step, unless it is a dropout. `index` is from pandas."""
+    """`y` has a frame at its last step, unless it is a dropout. `index` is from pandas.
+
+    `fault` is the status of a trace from which nothing can be learnt.
+    """
 
     dff: np.ndarray
     y: np.ndarray
     inputs: np.ndarray | None
     index: Any
+    fault: str | None
 
 
 def split(dff: Any, stimulus: Any) -> tuple[dict[Any, tuple[Any, Any]], bool] | None:
@@ -60,23 +64,25 @@ def checked(dff: Any, stimulus: Any, steps_per_frame: int, title: str = "dff") -
     values = _as_array(dff, title)
     if values.ndim != 1:
         raise ValueError(f"{title} has shape {values.shape}. Give one value for each frame.")
-    frames = values[~np.isnan(values)]
-    if len(frames) == 0:
-        raise ValueError(f"{title} is empty: it has no frame with a value. Pass a recorded trace.")
-    if len(frames) < _FEWEST_FRAMES:
-        raise ValueError(
-            f"{title} is too short: it has {len(frames)} frames with a value, and learning the "
-            f"model takes at least {_FEWEST_FRAMES}. Pass a longer recording or, with a model that "
-            f"you know, call smc.smooth."
-        )
-    if frames.min() == frames.max():
-        raise ValueError(f"{title} is constant, so it shows no spikes. Leave that trace out.")
+    fault = _fault(values[~np.isnan(values)])
     y = np.full((len(values), steps_per_frame), np.nan)
-    y[:, -1] = np.where(dropouts(values), np.nan, values)
+    y[:, -1] = values if fault else np.where(dropouts(values), np.nan, values)
     inputs = None if stimulus is None else _by_step(stimulus, len(values), steps_per_frame, title)
     is_by_frame = stimulus is not None and len(stimulus) == len(values)
     labels = labels_of(dff, stimulus if is_by_frame else None, (title, "stimulus"))
-    return Trace(values, y.ravel(), inputs, labels.index)
+    return Trace(values, y.ravel(), inputs, labels.index, fault)
+
+
+def _fault(frames: np.ndarray) -> str | None:
+    if len(frames) == 0:
+        return "empty: the trace has no frame with a value."
+    if len(frames) < _FEWEST_FRAMES:
+        return (
+            f"too short: the trace has {len(frames)} frames with a value, and learning the model "
+            f"takes at least {_FEWEST_FRAMES}. With a model that you know, use smc.smooth."
+        )
+    kept = frames[~dropouts(frames)] if np.ptp(frames) else frames
+    return None if np.ptp(kept) else "constant: the trace never changes, so it shows no spikes."
 
 
 def dropouts(dff: np.ndarray) -> np.ndarray:

@@ -1,0 +1,135 @@
+"""The size of one spike, and what its uncertainty means for the total count.
+
+Few large spikes and many small ones can explain a trace almost equally well, and no small step leads
+from one to the other. So the model is fitted again with the size held at a ladder of multiples.
+Vuong's test sets each rival against the estimate: their difference in log-likelihood, over its
+standard error among stretches of the trace. That error takes in the Monte Carlo noise, and does not
+assume that either model is right.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcjax.calcium.learning import BRIEF, THOROUGH, Learnt, learn
+from smcjax.calcium.passes import Passes, values_of
+from smcjax.calcium.start import LINEAR
+from smcjax.core.transform import FixedMask
+
+Z = 1.645  # for 90%
+_LADDER = math.sqrt(2), 2.0, 3.0, 5.0, 8.0
+FARTHEST = _LADDER[-1]
+_ALWAYS = 3.0  # a size that was split in two or three may lie beyond unlikely ones
+_REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
+_STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
+_RUNS, _MOST_MOVES = 3, 3
+_SLACK = 10.0  # nats
+
+
+class Rival(NamedTuple):
+    """A fitted model, the log-likelihood of each stretch, and the expected total count."""
+
+    model: Any
+    stretches: np.ndarray
+    total: float
+
+    def deficit(self, best: "Rival") -> float:
+        """How much less likely than `best` this is, in standard errors."""
+        differences = best.stretches - self.stretches
+        return float(differences.mean() * len(differences) ** 0.5 / (differences.std(ddof=1) or 1))
+
+
+def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, float, float]:
+    """The fit, or a likelier one with larger spikes; and how far its count may be scaled each way.
+
+    Smaller spikes never replace the estimate, though they widen its interval: they can mimic any
+    shape of transient, and so gain from every fault of the model.
+    """
+    if held["amplitude"] and held["rate"]:
+        return found, 1.0, 1.0
+    best, former = _measured(passes, found.model), []
+    for moves in range(_MOST_MOVES + 1):
+        larger = list(_ladder(passes, best, held, 1))
+        rival = max(larger, key=lambda one: one.stretches.sum())
+        if moves == _MOST_MOVES or rival.deficit(best) > -1:
+            break
+        former += [best, *larger]
+        again = learn(passes, rival.model, held, THOROUGH)
+        histories = map(np.concatenate, zip(found[1:3], again[1:3], strict=True))
+        found = Learnt(again.model, *histories, again.is_settled)  # type: ignore[call-arg, arg-type]
+        best = _measured(passes, found.model)
+    smaller = list(_ladder(passes, best, held, -1))
+    rivals = [*former, *larger, *smaller]
+    down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
+    is_open = [len(a) == len(_LADDER) and a[-1].deficit(best) < Z for a in (larger, smaller)]
+    return found, 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
+
+
+def _ladder(passes: Passes, best: Rival, held: FixedMask, sign: int) -> Iterator[Rival]:
+    """Towards fewer spikes if `sign` is 1. Where their size is known, the rate is what is held."""
+    pinned, target = "rate" if held["amplitude"] else "amplitude", best.stretches.sum() - _SLACK
+    last, reached = best, 1.0
+    for multiple in _LADDER:
+        is_rejected = last.deficit(best) > _REJECTED
+        is_due = pinned == "amplitude" and multiple <= (_ALWAYS if sign > 0 else 2)
+        if is_rejected and not is_due:
+            return
+        origin, count = (best, multiple) if is_rejected else (last, multiple / reached)
+        start = max(regrouped(origin.model, count**sign, held), key=passes.merit)
+        last = _measured(passes, learn(passes, start, held.also([pinned]), BRIEF, target).model)
+        reached = multiple
+        yield last
+
+
+def _measured(passes: Passes, model: Any) -> Rival:
+    increments, paths = zip(*(passes.draw(values_of(model)) for _ in range(_RUNS)), strict=True)
+    seen = np.flatnonzero(passes.is_seen)
+    count = np.clip(len(passes.y) * float(model.step) // _STRETCH, _FEWEST_STRETCHES, len(seen))
+    starts = [0] + [a[0] for a in np.array_split(seen, int(count))[1:]]
+    total = passes.spikes(np.array(paths)).sum() / _RUNS
+    return Rival(model, np.add.reduceat(np.mean(increments, axis=0), starts), float(total))
+
+
+def _reach(best: Rival, rivals: list[Rival], sign: int) -> float:
+    """How far the log of the count can go in one direction, until the deficit stays above `Z`."""
+    distances = (sign * math.log((a.total + 1) / (best.total + 1)) for a in rivals)
+    points = [(0.0, 0.0), *zip(distances, (a.deficit(best) for a in rivals), strict=True)]
+    near, low = max(point for point in points if point[1] < Z)
+    far, high = min((point for point in points if point[0] > near), default=(near, math.inf))
+    return near + (far - near) * (Z - max(low, 0)) / (high - max(low, 0))
+
+
+def regrouped(fitted: Any, count: float, held: FixedMask) -> list[Any]:
+    """Models in which `count` of this one's spikes are one: those of a burst, or of a while."""
+    rate, size = {"rate": float(fitted.rate) / count}, {}
+    firings, shapes = [rate], [{}]
+    if not held["amplitude"]:
+        amplitude = float(fitted.amplitude) * _curve(fitted, count)
+        size = {"amplitude": amplitude, "calcium_std": float(fitted.calcium_std) / count}
+        if fitted.burst is not None:
+            firings.append({"burst": np.clip(1 - (1 - float(fitted.burst)) * count, 0.05, 0.9)})
+        if fitted.hill is not None:
+            shapes = [same_curve(fitted, count), LINEAR]
+    changes = [size | firing | shape for firing in firings for shape in shapes]
+    return [fitted.replace(**{n: a for n, a in one.items() if not held[n]}) for one in changes]
+
+
+def same_curve(fitted: Any, count: float) -> dict[str, Any]:
+    """The saturation that draws the fitted curve again, when `count` spikes are called one."""
+    spikes = np.arange(2.0, 7.0)
+    grid = np.meshgrid(np.linspace(0.6, 3.8, 33), np.geomspace(0.1, 300, 60))
+    hills, halves = (a.reshape(-1, 1) for a in grid)
+    wanted = _curve(fitted, count * spikes) / _curve(fitted, count)
+    best = np.argmin(np.sum(np.log(_curve(fitted, spikes, hills, halves) / wanted) ** 2, axis=1))
+    return {"hill": hills[best, 0], "half_saturation": halves[best, 0]}
+
+
+def _curve(model: Any, spikes: Any, *shape: Any) -> Any:
+    """S, with the model's saturation or with another `hill` and `half_saturation`."""
+    if model.hill is None:
+        return spikes
+    resting, (hill, half) = float(model.resting), shape or map(float, (model.hill, model.half_saturation))
+    at_rest, of_one, reached = (1 / (1 + (half / (resting + a)) ** hill) for a in (0, 1, spikes))
+    return (reached - at_rest) / (of_one - at_rest)
