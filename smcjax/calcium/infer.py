@@ -85,9 +85,9 @@ def infer_spikes(
     neurons = [neuron_of(*pair, key) for pair in zip(problems, results, strict=True)]
     doubts = [(n, a.status) for n, a in zip(found, neurons, strict=True) if a.status != "settled"]
     if doubts:
-        name, doubt = doubts[0]
+        name, doubt = doubts[0][0], doubts[0][1].partition(": ")[2]
         which = "" if many is None else f" for {len(doubts)} of the neurons, first for {name!r}"
-        warnings.warn(f"The spikes are in doubt{which}. The status is {doubt}", stacklevel=2)
+        warnings.warn(f"The spikes are in doubt{which}. {doubt[0].upper()}{doubt[1:]}", stacklevel=2)
     if many is None:
         return neurons[0]
     return Population(tuple(found) if many[1] else None, tuple(neurons))

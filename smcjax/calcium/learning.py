@@ -19,7 +19,7 @@ _LONGEST_MOVE, _FARTHEST = 0.5, 12.0  # in a constrained coordinate; from the mi
 _DIFFERENCE, _FINE_DIFFERENCE, _PLAIN_DIFFERENCE = 0.01, 0.001, 0.05
 _RIDGE = 1e-4
 _LEAST_GAIN = 1.0  # nats, from one block of iterations to the next
-_FORESIGHT = 6  # a fit is given up if so many more blocks like the last would not reach its target
+_FORESIGHT = 4  # blocks, over which the last one's gain is expected to last
 
 
 class Schedule(NamedTuple):
@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     most_blocks: int
 
 
-THOROUGH, BRIEF = Schedule(8, 2, 40), Schedule(4, 1, 8)
+THOROUGH, BRIEF = Schedule(8, 2, 40), Schedule(3, 1, 8)
 
 
 class Learnt(NamedTuple):
@@ -90,9 +90,17 @@ class _Coordinates:
 
 
 def learn(
-    passes: Passes, model: Any, held: FixedMask, schedule: Schedule, target: float = -np.inf
+    passes: Passes,
+    model: Any,
+    held: FixedMask,
+    schedule: Schedule,
+    target: float = -np.inf,
+    enough: float = np.inf,
 ) -> Learnt:
-    """Raises `FloatingPointError` if the likelihood ceases to be finite."""
+    """Raises `FloatingPointError` if the likelihood ceases to be finite.
+
+    It stops early once the log-likelihood is `enough`, or if `target` seems out of reach.
+    """
     coordinates = _Coordinates(passes, model, held)
     point, stills, points, history = coordinates.start, 0, [], []
     for _ in range(schedule.most_blocks if len(point) else 0):
@@ -107,7 +115,7 @@ def learn(
         if len(history) > schedule.block:
             before, last = np.reshape(history, (-1, schedule.block))[-2:].mean(axis=1)
             stills += last - before < _LEAST_GAIN or last + _FORESIGHT * (last - before) < target
-        if stills == schedule.stills:
+        if stills == schedule.stills or np.mean(history[-schedule.block :]) > enough:
             break
     mean = np.mean([*points, point][-schedule.block :], axis=0)
     rows = np.reshape([coordinates.entries(a) for a in points], (-1, len(coordinates.entries(mean))))

@@ -66,6 +66,7 @@ class Passes:
     ) -> None:
         self.y, self.most, self.is_seen = y, like.max_spikes, ~np.isnan(y)
         self._rng, self._stop = np.random.default_rng(seed), stop or threading.Event()
+        self._dtype = jax.dtypes.canonicalize_dtype(float)
         frames = y[self.is_seen].astype(float)
         self._origin, self.unit = float(np.median(frames)), float(np.abs(np.diff(frames)).mean())
         width = 1 if like.stimulus_filter is None else like.stimulus_filter.size
@@ -146,13 +147,14 @@ class Passes:
         if self._stop.is_set():
             raise KeyboardInterrupt
         k = Constants.of(values, self._origin, self.unit)
-        return jax.device_put((k, kalman.before_first(k, width)))
+        return jax.tree.map(lambda a: a.astype(self._dtype), (k, kalman.before_first(k, width)))
 
     def _filter(self, values: Values, size: int, rng: np.random.Generator) -> list[Filtered]:
         k, state = self._start(values, size)
-        particles, found = (state, jax.device_put(np.zeros(size))), []
+        particles, found = (state, np.zeros(size, self._dtype)), []
         for chunk in self._chunks:
-            particles, rows = loops.branch(k, particles, chunk, rng.random(CHUNK), self.most)
+            uniforms = rng.random(CHUNK).astype(self._dtype)
+            particles, rows = loops.branch(k, particles, chunk, uniforms, self.most)
             found.append(rows)
         return found
 
@@ -162,7 +164,7 @@ class Passes:
 
     def _path(self, filtered: list[Filtered]) -> np.ndarray:
         running, found = np.cumsum(np.asarray(filtered[-1].weights)[-1]), []
-        particle = jax.device_put(np.int32(np.sum(running[:-1] < self._rng.random())))
+        particle: Any = np.int32(np.sum(running[:-1] < self._rng.random()))
         for rows in filtered[::-1]:
             particle, outcomes = loops.trace_back(particle, rows.kept)
             found.append(outcomes)

@@ -19,12 +19,12 @@ from smcjax.calcium.start import LINEAR
 from smcjax.core.transform import FixedMask
 
 Z = 1.645  # for 90%
-_LADDER = math.sqrt(2), 2.0, 3.0, 5.0, 8.0
-FARTHEST = _LADDER[-1]
-_ALWAYS = 3.0  # a size that was split in two or three may lie beyond unlikely ones
+FARTHEST = 8.0
+_LARGER, _SMALLER = (1.4, 2.0, 3.0, 5.0, FARTHEST), (1 / 1.4, 1 / 2, 1 / 4, 1 / FARTHEST)
+_ALWAYS = 1 / 2, 2.0, 3.0  # whole multiples may be likely, though the sizes between are not
 _REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
 _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
-_RUNS, _MOST_MOVES = 3, 3
+_RUNS, _MOST_MOVES = 2, 3
 _SLACK = 10.0  # nats
 
 
@@ -51,7 +51,7 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, flo
         return found, 1.0, 1.0
     best, former = _measured(passes, found.model), []
     for moves in range(_MOST_MOVES + 1):
-        larger = list(_ladder(passes, best, held, 1))
+        larger = list(_ladder(passes, best, held, _LARGER))
         rival = max(larger, key=lambda one: one.stretches.sum())
         if moves == _MOST_MOVES or rival.deficit(best) > -1:
             break
@@ -60,25 +60,30 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, flo
         histories = map(np.concatenate, zip(found[1:3], again[1:3], strict=True))
         found = Learnt(again.model, *histories, again.is_settled)  # type: ignore[call-arg, arg-type]
         best = _measured(passes, found.model)
-    smaller = list(_ladder(passes, best, held, -1))
+    smaller = list(_ladder(passes, best, held, _SMALLER))
     rivals = [*former, *larger, *smaller]
     down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
-    is_open = [len(a) == len(_LADDER) and a[-1].deficit(best) < Z for a in (larger, smaller)]
+    sides = (larger, _LARGER), (smaller, _SMALLER)
+    is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
     return found, 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
 
 
-def _ladder(passes: Passes, best: Rival, held: FixedMask, sign: int) -> Iterator[Rival]:
-    """Towards fewer spikes if `sign` is 1. Where their size is known, the rate is what is held."""
-    pinned, target = "rate" if held["amplitude"] else "amplitude", best.stretches.sum() - _SLACK
+def _ladder(
+    passes: Passes, best: Rival, held: FixedMask, multiples: tuple[float, ...]
+) -> Iterator[Rival]:
+    """Rivals with these multiples of the size or, if that is known, these fractions of the rate."""
+    pinned, level = "rate" if held["amplitude"] else "amplitude", best.stretches.sum()
     last, reached = best, 1.0
-    for multiple in _LADDER:
+    for multiple in multiples:
         is_rejected = last.deficit(best) > _REJECTED
-        is_due = pinned == "amplitude" and multiple <= (_ALWAYS if sign > 0 else 2)
-        if is_rejected and not is_due:
+        is_whole = pinned == "amplitude" and multiple in _ALWAYS
+        if is_rejected and not is_whole:
             return
         origin, count = (best, multiple) if is_rejected else (last, multiple / reached)
-        start = max(regrouped(origin.model, count**sign, held), key=passes.merit)
-        last = _measured(passes, learn(passes, start, held.also([pinned]), BRIEF, target).model)
+        may_replace = is_whole and multiple > 1
+        start = max(regrouped(origin.model, count, held, may_replace), key=passes.merit)
+        bounds = level - _SLACK, math.inf if multiple > 1 else level - _SLACK / 2
+        last = _measured(passes, learn(passes, start, held.also([pinned]), BRIEF, *bounds).model)
         reached = multiple
         yield last
 
@@ -101,7 +106,7 @@ def _reach(best: Rival, rivals: list[Rival], sign: int) -> float:
     return near + (far - near) * (Z - max(low, 0)) / (high - max(low, 0))
 
 
-def regrouped(fitted: Any, count: float, held: FixedMask) -> list[Any]:
+def regrouped(fitted: Any, count: float, held: FixedMask, or_linear: bool = True) -> list[Any]:
     """Models in which `count` of this one's spikes are one: those of a burst, or of a while."""
     rate, size = {"rate": float(fitted.rate) / count}, {}
     firings, shapes = [rate], [{}]
@@ -111,7 +116,7 @@ def regrouped(fitted: Any, count: float, held: FixedMask) -> list[Any]:
         if fitted.burst is not None:
             firings.append({"burst": np.clip(1 - (1 - float(fitted.burst)) * count, 0.05, 0.9)})
         if fitted.hill is not None:
-            shapes = [same_curve(fitted, count), LINEAR]
+            shapes = [same_curve(fitted, count), *or_linear * [LINEAR]]
     changes = [size | firing | shape for firing in firings for shape in shapes]
     return [fitted.replace(**{n: a for n, a in one.items() if not held[n]}) for one in changes]
 

@@ -79,6 +79,8 @@ def _add_spikes(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="a table of dF/F, or - for standard input")
     add("--frame-rate", type=_positive, metavar="HZ", help="default: from the time column")
     add("--steps-per-frame", type=_whole(1, 100), default=1, metavar="N", help="default: 1")
+    add("--amplitude", type=_positive, metavar="SIZE", help="dF/F of one spike, if it is known")
+    add("--checkpoint", metavar="FOLDER", help="keeps finished neurons, for a rerun to go on from")
     _add_results(parser, "parameters.json, spikes.csv and a figure")
     add = _add_columns(parser)
     add("--stimulus", dest="input", **_repeated("NAME"), help="a column that drives the spikes")

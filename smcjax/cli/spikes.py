@@ -1,5 +1,6 @@
 """`smcjax spikes`."""
 
+import json
 import re
 from argparse import Namespace
 from dataclasses import replace
@@ -25,6 +26,7 @@ _UNITS = {
     r"mins?|minutes?": 60.0,
     r"s|secs?|seconds?": 1.0,
 }
+_PASSED_ON = "steps_per_frame", "amplitude", "checkpoint"
 _SLOWEST, _FASTEST, _SAME_RATE = 1.0, 2000.0, 0.02
 
 
@@ -32,7 +34,7 @@ def run(options: Namespace, console: Console) -> bool:
     """Whether every neuron's fit came to rest."""
     chosen = data.read(options, console)
     frame_rate = _frame_rate(chosen, options.frame_rate, console)
-    recordings = _usable(chosen, console)
+    recordings, left_out = _usable(chosen, console)
     names = ["parameters.json", "spikes.csv"]
     folder = None if options.output is None else Folder(options.output, names, [options.file])
 
@@ -40,18 +42,35 @@ def run(options: Namespace, console: Console) -> bool:
     neurons = _infer(recordings, frame_rate, options)
     # This command has no flag for what a status would raise.
     fits = [replace(a.fit, status=a.fit.status.partition(" Raise ")[0]) for a in neurons]
-    if any(fit._status is Status.INTERRUPTED for fit in fits):
-        raise KeyboardInterrupt
     totals = [float(np.sum(neuron.spikes)) for neuron in neurons]
-    rows = [
-        [one.name, str(len(one.y)), f"{total:.1f}", f"{total * frame_rate / len(one.y):.3g}"]
-        for one, total in zip(recordings, totals, strict=True)
+    extras = [
+        {
+            "frame_rate": frame_rate,
+            "num_spikes": total,
+            "num_spikes_low": neuron.total_low,
+            "num_spikes_high": neuron.total_high,
+            "spikes_status": neuron.status,
+        }
+        for neuron, total in zip(neurons, totals, strict=True)
     ]
+    rows = [
+        [
+            one.name,
+            str(len(one.y)),
+            f"{total:.1f}",
+            f"{total * frame_rate / len(one.y):.3g}",
+            f"{neuron.total_low:.0f} to {neuron.total_high:.0f}",
+            neuron.status.partition(":")[0],
+        ]
+        for one, neuron, total in zip(recordings, neurons, totals, strict=True)
+    ]
+    rows += [[one["name"], *4 * "-", one["status"].partition(":")[0]] for one in left_out]
     try:
         if folder:
-            extras = [{"frame_rate": frame_rate, "num_spikes": total} for total in totals]
+            whole = json.loads(report.to_json(recordings, fits, options.seed, extras))
+            text = json.dumps(whole | {"left_out": left_out}, indent=2)
             files = {
-                "parameters.json": report.to_json(recordings, fits, options.seed, extras),
+                "parameters.json": f"{text}\n".encode(),
                 "spikes.csv": to_csv(map(_columns, recordings, neurons)),
             }
             panels = [lambda i, ax: plot.spikes(neurons[i], ax=ax)]
@@ -59,28 +78,33 @@ def run(options: Namespace, console: Console) -> bool:
                 files | figures([one.name for one in recordings], panels, console), console
             )
     finally:
-        table = aligned([["series", "frames", "spikes", "per second"], *rows])
+        table = aligned([["series", "frames", "spikes", "per second", "90% interval", "status"], *rows])
         print(f"{report.summary(recordings, fits)}\n\n{table}")
     return sum(fit.converged or fit._status is Status.SETTLED for fit in fits) == len(chosen)
 
 
-def _usable(recordings: list[Recording], console: Console) -> list[Recording]:
-    """One dead trace among hundreds should not stop the others."""
-    usable, faults = [], []
+def _usable(recordings: list[Recording], console: Console) -> tuple[list[Recording], list[Any]]:
+    """Those, and the name and status of the others. One dead trace should not stop hundreds."""
+    usable, left_out, faults = [], [], []
     for one in recordings:
         try:
-            checked(one.y, one.inputs, 1, quoted(one.name))
-            usable.append(one)
+            status = checked(one.y, one.inputs, 1, quoted(one.name)).fault
         except ValueError as error:
-            faults.append(str(error).partition(". ")[0])
-            console.note(f"Left out: {faults[-1]}.")
+            status = f"refused: {error}"
+        if status is None:
+            usable.append(one)
+            continue
+        left_out.append({"name": one.name, "status": status.partition(". ")[0].rstrip(".") + "."})
+        faults.append(f"{quoted(one.name)} is {left_out[-1]['status']}")
+        console.note(f"Left out: {faults[-1]}")
     if not usable:
-        raise ValueError(f"{faults[0]}. Give another trace.")
-    return usable
+        raise ValueError(f"{faults[0]} Give another trace.")
+    return usable, left_out
 
 
 def _infer(recordings: list[Recording], frame_rate: float, options: Namespace) -> list[Any]:
-    common = {"key": jax.random.key(options.seed), "steps_per_frame": options.steps_per_frame}
+    common = {name: getattr(options, name) for name in _PASSED_ON}
+    common["key"] = jax.random.key(options.seed)
     if len(recordings) == 1:
         (one,) = recordings
         return [calcium.infer_spikes(one.y, frame_rate, stimulus=one.inputs, **common)]

@@ -4,7 +4,10 @@ import pandas as pd
 import pytest
 
 import smcjax as smc
-from smcjax.calcium import Calcium, infer_spikes, start, traces
+from smcjax.calcium import Calcium, infer_spikes, sizes, start, traces
+from smcjax.calcium.learning import BRIEF, learn
+from smcjax.calcium.passes import Passes
+from smcjax.core.transform import resolve_fixed
 from tests.calcium import simulation
 
 KEY = jax.random.key(0)
@@ -83,16 +86,45 @@ def test_activity_whose_single_spikes_are_lost_in_the_noise_is_called_unsure():
 
 
 def test_spikes_that_were_counted_twice_are_merged():
-    y, truth = DFF, Calcium(step=0.05, amplitude=0.5, tau=0.6, baseline=0.2, obs_std=0.1, rate=1.5)
-    truth = truth.replace(max_spikes=2, burst=0.05)
-    assert start.with_larger_spikes(truth, y, None) is None
-    halved = truth.replace(amplitude=0.25, burst=0.8)
-    np.testing.assert_allclose(start.with_larger_spikes(halved, y, None).amplitude, 0.5)
+    halved = Calcium(step=0.05, amplitude=0.25, tau=0.6, baseline=0.2, obs_std=0.1, rate=1.5)
+    halved = halved.replace(max_spikes=2, burst=0.8)
+    passes, held = Passes(halved, DFF, None), resolve_fixed(halved, ())
+    stuck = learn(passes, halved, held, BRIEF)
+    assert stuck.model.amplitude < 0.3
+    found, fewest, most = sizes.explore(passes, stuck, held)
+    np.testing.assert_allclose(found.model.amplitude, 0.5, rtol=0.05)
+    assert 0.9 < fewest <= 1 <= most
+
+
+@pytest.mark.slow
+def test_a_faint_neuron_is_counted_up_to_scale_until_the_size_of_a_spike_is_given(float32):
+    spikes, _, dff = simulation.linear_neuron(3, 2000, 0.05, amplitude=0.06, tau=0.5, rate=5.0)
+    model = SIMPLE.replace(max_spikes=2, baseline=0.2, calcium_std=0.05)
+    options = {"key": KEY, "model": model, "fixed": ("baseline", "calcium_std")}
+    with pytest.warns(UserWarning, match="give it as amplitude"):
+        unsure = infer_spikes(dff, 20, key=KEY)
+    assert unsure.status.startswith("up to scale")
+    assert unsure.total_low < spikes.sum() < unsure.total_high
+    known = infer_spikes(dff, 20, amplitude=0.06, **options)
+    assert known.status == "settled" and known.fit.model.amplitude == np.float32(0.06)
+    assert known.total_low < spikes.sum() < known.total_high < 1.7 * known.total_low
+
+
+@pytest.mark.slow
+def test_a_subclass_is_fitted_by_its_own_equations():
+    class Raised(Calcium):
+        def observation(self, x, u):
+            plain = super().observation(x, u)
+            return smc.dist.Normal(plain.loc + 0.15, plain.scale)
+
+    neuron = infer_spikes(DFF, 20, key=KEY, model=Raised(step=0.05))
+    assert abs(neuron.fit.model.baseline - 0.05) < 0.03 and np.isnan(neuron.total_low)
+    assert np.corrcoef(neuron.spikes, SPIKES)[0, 1] > 0.95
 
 
 def test_merged_spikes_keep_the_curve_of_saturation():
     halved = SIMPLE.replace(hill=1.0, half_saturation=8.0)  # S ∝ B / (B + 10), so B / (B + 5) after
-    merged, spikes = SIMPLE.replace(**start._same_curve(halved, 2.0)), np.arange(1.0, 7.0)
+    merged, spikes = SIMPLE.replace(**sizes.same_curve(halved, 2.0)), np.arange(1.0, 7.0)
     found = merged.observation({"calcium": spikes}, None).loc
     np.testing.assert_allclose(found, 6 * spikes / (spikes + 5), rtol=0.03)
 
@@ -112,12 +144,6 @@ def test_a_pulse_is_found_in_the_spectrum_and_none_in_spikes_or_noise():
 @pytest.mark.parametrize(
     ("dff", "options", "message"),
     [
-        (np.ones(500), {}, "dff is constant"),
-        ([], {}, "dff is empty"),
-        (np.full(500, np.nan), {}, "dff is empty"),
-        (DFF[:20], {}, "too short: it has 20 frames"),
-        ({"a": DFF, "b": 0 * DFF}, {}, r"dff\['b'\] is constant"),
-        (smc.Panel([DFF, DFF[:5]]), {}, r"dff\[1\] is too short"),
         (np.stack([DFF, DFF]), {}, "time must be on the first axis"),
         (pd.DataFrame([DFF, DFF]), {}, "time must be on the first axis"),
         (pd.DataFrame(np.c_[DFF, DFF], columns=["a", "a"]), {}, "of the same name"),
@@ -126,6 +152,10 @@ def test_a_pulse_is_found_in_the_spectrum_and_none_in_spikes_or_noise():
         (DFF, {"stimulus": DFF[1:]}, "a row for each frame"),
         (DFF, {"model": Calcium(step=0.1)}, "model.step is 0.1 s"),
         (DFF, {"fixed": "tau"}, "Pass model="),
+        (DFF, {"amplitude": -1}, "Give the positive rise"),
+        (DFF, {"amplitude": [1, 2]}, "one for each"),
+        ({"a": DFF}, {"amplitude": {"b": 1}}, "amplitude names 'b'"),
+        (DFF, {"checkpoint": __file__}, "Give a folder"),
     ],
 )
 def test_a_trace_that_cannot_be_used_gets_a_clear_message(dff, options, message):

@@ -28,11 +28,15 @@ def test_the_spikes_of_a_clean_trace_are_found_at_their_times(command, monkeypat
     dff = np.convolve(truth, np.exp(-FRAMES / 6))[: len(FRAMES)] + noise
     kept = FRAMES != 200
     write(time_ms=100 * FRAMES[kept], dead=0 * FRAMES[kept], cell=dff[kept])
-    result = command("spikes trace.csv --all-columns -o out")
+    result = command("spikes trace.csv --all-columns -o out --amplitude 1 --checkpoint kept")
+    assert len(list(Path("kept").iterdir())) == 1
+    assert result.json["left_out"][0]["status"].startswith("constant")
     assert result.code == 1 and "'dead' is constant" in result.err
     (series,), table = result.json["series"], result.table("spikes")
     assert series["status"].startswith("settled") and "smc." not in series["status"]
     assert (series["name"], series["frame_rate"]) == ("cell", pytest.approx(10))
+    assert series["parameters"]["amplitude"]["estimate"] == 1
+    assert series["num_spikes_low"] <= 8 <= series["num_spikes_high"] <= 12
     assert series["num_spikes"] == pytest.approx(table["spikes"].sum())
     assert_array_equal(table["dff"], np.where(kept, dff, np.nan))
     assert_array_equal(table["spikes"] > 0.5, truth)
