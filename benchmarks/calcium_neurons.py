@@ -1,12 +1,12 @@
 """Inferred spikes against electrically recorded ones, beside OASIS.
 
-python -m benchmarks.calcium_neurons [scores | time] [--only NAME ...]
+python -m benchmarks.calcium_neurons [--only NAME ...] [--seed N]
 """
 
 import argparse
 import importlib.util
 import os
-import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -40,45 +40,29 @@ def oasis(dff):
 
 def scores(paths, seed):
     best_score, rows = scoring().best_score, []
-    print("| Neuron | Hz | smcjax | OASIS | Recorded spikes | Expected | Iterations |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Neuron | Hz | smcjax | OASIS | Recorded spikes | Expected | 90% interval | Status |")
+    print("|---|---|---|---|---|---|---|---|")
     for path in paths:
         dff, spikes, interval = recording(path)
         neuron = smc.calcium.infer_spikes(dff, 1 / interval, key=jax.random.key(seed))
         ours = best_score(neuron.spikes, spikes, interval)
         theirs = max(best_score(found, spikes, interval) for found in oasis(dff))
-        rows.append((ours, theirs))
+        rows.append((ours, theirs, neuron.total_low <= spikes.sum() <= neuron.total_high))
         print(
             f"| `{path.stem}` | {1 / interval:.0f} | {ours:.3f} | {theirs:.3f} | "
-            f"{spikes.sum():.0f} | {neuron.spikes.sum():.0f} | {len(neuron.fit.history)} |",
+            f"{spikes.sum():.0f} | {neuron.spikes.sum():.0f} | {neuron.total_low:.0f} to "
+            f"{neuron.total_high:.0f} | {neuron.status.partition(':')[0]} |",
             flush=True,
         )
-    print("| mean | | {:.3f} | {:.3f} | | | |".format(*np.mean(rows, axis=0)))
-
-
-def timing(paths, seed):
-    """The first call in a process, and so with compilation, and then a second."""
-    dff, _, interval = recording(paths[0])
-    for call in ("first", "second"):
-        begin = time.perf_counter()
-        neuron = smc.calcium.infer_spikes(dff, 1 / interval, key=jax.random.key(seed))
-        print(
-            f"smcjax, {call} call on {len(dff):,} frames: {time.perf_counter() - begin:.0f} s, "
-            f"{len(neuron.fit.history)} iterations"
-        )
-    list(oasis(dff))
-    begin = time.perf_counter()
-    for form, _ in zip(("AR(1)", "AR(2)"), oasis(dff), strict=True):
-        print(f"OASIS, {form}: {time.perf_counter() - begin:.3f} s")
-        begin = time.perf_counter()
+    print("| mean | | {:.3f} | {:.3f} | | | {:.0%} hold | |".format(*np.mean(rows, axis=0)))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("what", nargs="?", choices=("scores", "time"), default="scores")
     parser.add_argument("--only", nargs="*", help="names of recordings")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     files = sorted(DATA.glob("calcium/*.csv"))
     files = [path for path in files if not options.only or path.stem in options.only]
-    {"scores": scores, "time": timing}[options.what](files, options.seed)
+    warnings.filterwarnings("ignore", "The spikes are in doubt")  # the table has each status
+    scores(files, options.seed)

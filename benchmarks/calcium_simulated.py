@@ -1,6 +1,6 @@
 """Spike inference on simulated neurons, whose truth is known.
 
-python -m benchmarks.calcium_simulated [recovery drive saturation timing proposals]
+python -m benchmarks.calcium_simulated [recovery drive saturation timing proposals coverage]
 """
 
 import sys
@@ -74,6 +74,32 @@ def timing():
         print(f"{name}: a mean error of {ours:.1f} ms, against {centre:.1f} for the frame's centre")
 
 
+def coverage(count=40):
+    """How often the 90% interval holds the total count, in random neurons of 3,000 frames."""
+    print("| Neurons | Held | Settled, and held | Their median high / low | With an open end |")
+    print("|---|---|---|---|---|")
+    cases = [("faithful", True, False), ("misspecified", False, False)]
+    for title, is_faithful, is_told in [*cases, ("misspecified, size given", False, True)]:
+        seeds = range(1000, 1000 + count // (1 + is_told))
+        neurons, rows = [simulation.varied_neuron(a, 3000, is_faithful) for a in seeds], []
+        for frame_rate in {one[2] for one in neurons}:
+            spikes, dff, _, sizes = zip(*(a for a in neurons if a[2] == frame_rate), strict=True)
+            with warnings.catch_warnings(action="ignore"):
+                found = infer_spikes(
+                    np.transpose(dff), frame_rate, key=KEY, amplitude=sizes if is_told else None
+                )
+            is_settled = np.char.startswith(found.status, "settled")
+            rows.append([np.sum(spikes, axis=1), found.total_low, found.total_high, is_settled])
+        truth, low, high, is_settled = map(np.concatenate, zip(*rows, strict=True))
+        is_held = (low <= truth) & (truth <= high)
+        print(
+            f"| {title} | {is_held.sum()} of {len(truth)} | {is_settled.sum()}, "
+            f"{is_held[is_settled].sum()} | {np.median(high[is_settled] / low[is_settled]):.2f} | "
+            f"{np.sum((low == 0) | np.isinf(high))} |",
+            flush=True,
+        )
+
+
 def proposals():
     """The variance of the log-likelihood over 100 keys, with 128 particles and 1,000 steps."""
     names = "bootstrap", "model", "mixture-kalman"
@@ -101,7 +127,7 @@ def variance(model, y, method):
 
 if __name__ == "__main__":
     warnings.simplefilter("always")
-    studies = {f.__name__: f for f in (recovery, drive, saturation, timing, proposals)}
+    studies = {f.__name__: f for f in (recovery, drive, saturation, timing, proposals, coverage)}
     for name in sys.argv[1:] or studies:
         print(f"\n{name}: {studies[name].__doc__}", flush=True)
         studies[name]()

@@ -87,7 +87,9 @@ def infer_spikes(
     if doubts:
         name, doubt = doubts[0][0], doubts[0][1].partition(": ")[2]
         which = "" if many is None else f" for {len(doubts)} of the neurons, first for {name!r}"
-        warnings.warn(f"The spikes are in doubt{which}. {doubt[0].upper()}{doubt[1:]}", stacklevel=2)
+        warnings.warn(
+            f"The spikes are in doubt{which}. {doubt[0].upper()}{doubt[1:]}", stacklevel=2
+        )
     if many is None:
         return neurons[0]
     return Population(tuple(found) if many[1] else None, tuple(neurons))
@@ -97,7 +99,9 @@ def _amplitudes(given: Any, names: list[Any]) -> np.ndarray:
     """One for each neuron, and NaN where it is to be learnt."""
     if hasattr(given, "keys"):
         if unknown := [name for name in given.keys() if name not in names]:  # noqa: SIM118
-            raise ValueError(f"amplitude names {unknown[0]!r}, which is no neuron of dff. Remove it.")
+            raise ValueError(
+                f"amplitude names {unknown[0]!r}, which is no neuron of dff. Remove it."
+            )
         given = [given.get(name) for name in names]
     sizes = np.asarray(given, float)
     if sizes.shape not in ((), (len(names),)):

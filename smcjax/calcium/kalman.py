@@ -56,7 +56,9 @@ class Constants(NamedTuple):
         saturation = (resting / field("half_saturation", np.inf)) ** hill
         power, ripple = (1 + 1 / resting) ** hill, None
         if "ripple_std" in values:
-            turn = np.exp(step * (2j * np.pi * field("ripple_frequency") - 1 / field("ripple_time")))
+            turn = np.exp(
+                step * (2j * np.pi * field("ripple_frequency") - 1 / field("ripple_time"))
+            )
             variance = (field("ripple_std") / unit) ** 2
             ripple = np.stack([turn.real, turn.imag, variance * (1 - abs(turn) ** 2), variance])
         return Constants(

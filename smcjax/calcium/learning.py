@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     most_blocks: int
 
 
-THOROUGH, BRIEF = Schedule(8, 2, 40), Schedule(3, 1, 8)
+THOROUGH, BRIEF = Schedule(8, 3, 40), Schedule(3, 1, 8)
 
 
 class Learnt(NamedTuple):
@@ -108,7 +108,7 @@ def learn(
             increments, path = passes.draw(coordinates.values(point[None]))
             points.append(point)
             history.append(increments.sum())
-            point = point + _move(passes, coordinates, point, path) / (1 + stills)
+            point = point + _move(passes, coordinates, point, path) / max(stills, 1)
             point = np.where(coordinates.has_two_ends, point.clip(-_FARTHEST, _FARTHEST), point)
             if not np.isfinite(history[-1] + point.sum()):
                 raise FloatingPointError
@@ -118,7 +118,9 @@ def learn(
         if stills == schedule.stills or np.mean(history[-schedule.block :]) > enough:
             break
     mean = np.mean([*points, point][-schedule.block :], axis=0)
-    rows = np.reshape([coordinates.entries(a) for a in points], (-1, len(coordinates.entries(mean))))
+    rows = np.reshape(
+        [coordinates.entries(a) for a in points], (-1, len(coordinates.entries(mean)))
+    )
     is_settled = stills == schedule.stills or not len(point)
     return Learnt(coordinates.model(mean), np.array(history), rows, bool(is_settled))
 

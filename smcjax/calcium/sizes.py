@@ -135,6 +135,9 @@ def _curve(model: Any, spikes: Any, *shape: Any) -> Any:
     """S, with the model's saturation or with another `hill` and `half_saturation`."""
     if model.hill is None:
         return spikes
-    resting, (hill, half) = float(model.resting), shape or map(float, (model.hill, model.half_saturation))
+    resting, (hill, half) = (
+        float(model.resting),
+        shape or map(float, (model.hill, model.half_saturation)),
+    )
     at_rest, of_one, reached = (1 / (1 + (half / (resting + a)) ** hill) for a in (0, 1, spikes))
     return (reached - at_rest) / (of_one - at_rest)

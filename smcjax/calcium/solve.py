@@ -28,7 +28,8 @@ Found = dict[str, np.ndarray]
 _HINDSIGHT, _LEAST_LAG = 0.6, 12  # of the smoother, in seconds and in frames
 _FAINTEST = 0.2  # about the correlation with the true counts that the posterior expects
 _WIDEST = 2.0  # the ratio of an interval's ends, beyond which the scale counts as unknown
-_ALLOWANCE = 0.03  # the error of a total from the parameters that the ladder does not move
+_ALLOWANCE = 0.05  # the error of a total from the other parameters, as seen in simulations
+_MOST_MISSING = 0.75
 _SLACK, _RIGID_SLACK = 3.0, 0.01  # in nats, and in nats a frame
 _FAILED = Verdict(
     Status.STALLED, "the likelihood stopped being finite. Check the trace for stray values."
@@ -132,8 +133,10 @@ def _by_frame(trace: Trace, fitted: _Fitted) -> dict[str, Any]:
     products = np.mean(draws.sum(axis=1) ** 2 - np.sum(draws**2, axis=1), axis=1)
     variance = np.sum(std**2 + mean**2, axis=1) + products - spikes**2
     variance = np.maximum(variance, spikes % 1 * (1 - spikes % 1))  # the least for a whole number
-    total = spikes.sum()
-    spread = sizes.Z * np.hypot(draws.sum(axis=(0, 1)).std(ddof=1), _ALLOWANCE * total)
+    total, scatter = spikes.sum(), draws.sum(axis=(0, 1)).var(ddof=1)
+    # The rate was learnt from these same spikes, and lacks this share of their information.
+    missing = min(scatter / (total + 1), _MOST_MISSING)
+    spread = sizes.Z * np.sqrt(scatter / (1 - missing) + (_ALLOWANCE * total) ** 2)
     down, up = 1 - fitted.fewest, fitted.most - 1
     scale_variance = np.nan_to_num((down**2 + min(up, sizes.FARTHEST) ** 2) / 2) / sizes.Z**2
     low, high = np.quantile(clean[:, -1], BAND, axis=1)
@@ -167,7 +170,10 @@ def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
     frames = max(float(model.tau) * problem.frame_rate / 2, 1)  # in effect, of one transient
     is_lost = float(model.amplitude) * math.sqrt(frames) < float(model.obs_std)
     if is_lost or fitted.most > _WIDEST * fitted.fewest:
-        cause, remedy = "one spike may be much larger or smaller", " If you know a spike's size, give it as amplitude."
+        cause, remedy = (
+            "one spike may be much larger or smaller",
+            " If you know a spike's size, give it as amplitude.",
+        )
         if problem.held["amplitude"]:
             cause, remedy = "the trace hardly tells the firing rate", ""
         return (

@@ -42,7 +42,9 @@ def sweep(
         return found
 
     disable = None if progress is None else not progress
-    with tqdm(desc="spikes", total=len(problems), unit=" neurons", disable=disable, leave=False) as bar:
+    with tqdm(
+        desc="spikes", total=len(problems), unit=" neurons", disable=disable, leave=False
+    ) as bar:
         if len(problems) == 1 or not is_plain(problems[0].model):  # `fit` needs the main thread
             return [(one(problem), bar.update())[0] for problem in problems]
         with concurrent.futures.ThreadPoolExecutor(_num_cores(), "smcjax-neuron") as pool:

@@ -78,7 +78,9 @@ def run(options: Namespace, console: Console) -> bool:
                 files | figures([one.name for one in recordings], panels, console), console
             )
     finally:
-        table = aligned([["series", "frames", "spikes", "per second", "90% interval", "status"], *rows])
+        table = aligned(
+            [["series", "frames", "spikes", "per second", "90% interval", "status"], *rows]
+        )
         print(f"{report.summary(recordings, fits)}\n\n{table}")
     return sum(fit.converged or fit._status is Status.SETTLED for fit in fits) == len(chosen)
 

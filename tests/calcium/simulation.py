@@ -48,8 +48,8 @@ def timing_errors(spikes, by_step):
     return np.abs(found - true) / len(steps), np.abs(steps.mean() - true) / len(steps)
 
 
-def varied_neuron(seed, size, is_faithful):
-    """A random neuron's spikes, trace, frame rate and response to one spike, in units of the noise.
+def varied_neuron(seed, size, is_faithful, frame_rates=(10, 15, 30, 60)):
+    """A random neuron's spikes, trace, frame rate and response to one spike. The noise is 1.
 
     A faithful one has equal Poisson spikes and a linear response. The others have what the model
     lacks: spikes between frames and in bursts, a rate that wanders, log-normal sizes, two decays, a
@@ -60,7 +60,7 @@ def varied_neuron(seed, size, is_faithful):
     def between(low, high):
         return np.exp(rng.uniform(np.log(low), np.log(high)))
 
-    frame_rate, amplitude = rng.choice([10, 15, 30, 60]), between(0.7, 8)
+    frame_rate, amplitude = rng.choice(frame_rates), between(0.7, 8)
     tau, rate = between(0.25, 1.5), between(0.2, 4)
     if is_faithful:
         spikes = rng.poisson(rate / frame_rate, size)
@@ -85,4 +85,9 @@ def varied_neuron(seed, size, is_faithful):
     level, ceiling = level ** rng.uniform(1, 1.4), between(10, 100)
     clean = amplitude * level * (ceiling + 1) / (ceiling + level) + wandering(30.0)
     noise = signal.lfilter([1], [1, -rng.uniform(0, 0.2)], 0.87 * rng.standard_t(8, size))
-    return spikes.reshape(size, fine).sum(axis=1), clean[fine - 1 :: fine] + noise, frame_rate, amplitude
+    return (
+        spikes.reshape(size, fine).sum(axis=1),
+        clean[fine - 1 :: fine] + noise,
+        frame_rate,
+        amplitude,
+    )

@@ -12,7 +12,7 @@ import smcjax as smc
 from smcjax.calcium import Calcium, infer_spikes, sweep
 from tests.calcium import simulation
 
-KEY, MODEL = jax.random.key(0), Calcium(step=0.05, max_spikes=2, burst=0.1)
+KEY, MODEL = jax.random.key(0), Calcium(step=0.05)
 NEURONS = [simulation.linear_neuron(seed, 400, 0.05) for seed in range(12)]
 FRAMES = np.stack([dff for *_, dff in NEURONS], axis=1)
 SCRIPT = """
