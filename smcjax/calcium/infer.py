@@ -52,7 +52,7 @@ def infer_spikes(
         fixed: parameters of `model` to hold at its values.
         amplitude: the response to one spike, in the units of `dff`, if it is known. For several
             neurons, one number for all, a dict, or a number for each. NaN is unknown.
-        checkpoint: a folder that keeps each neuron once it is done, for the same call to go on from.
+        checkpoint: a folder that keeps each finished neuron, for the same call to go on from.
         progress: whether to show a bar. The default shows one on a terminal.
 
     Returns:
@@ -106,8 +106,8 @@ def _amplitudes(given: Any, names: list[Any]) -> np.ndarray:
     sizes = np.asarray(given, float)
     if sizes.shape not in ((), (len(names),)):
         raise ValueError(
-            f"amplitude has shape {sizes.shape}, for {len(names)} neurons. Give one number for all, "
-            f"or one for each."
+            f"amplitude has shape {sizes.shape}, for {len(names)} neurons. Give one number for "
+            f"all, or one for each."
         )
     if len(wrong := sizes[(sizes <= 0) | np.isinf(sizes)]):
         raise ValueError(

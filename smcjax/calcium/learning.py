@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from smcjax.calcium.passes import Passes, values_of
+from smcjax.calcium.passes import WIDTH, Passes, values_of
 from smcjax.core.leaves import named_leaves
 from smcjax.core.transform import FixedMask
 
-_WIDTH = 32  # the models of a pass, or a multiple
 _LENGTHS = np.r_[0, np.geomspace(0.125, 8, 13)]
 _LONGEST_MOVE, _FARTHEST = 0.5, 12.0  # in a constrained coordinate; from the middle of a range
 _DIFFERENCE, _FINE_DIFFERENCE, _PLAIN_DIFFERENCE = 0.01, 0.001, 0.05
@@ -127,7 +126,7 @@ def learn(
 
 def _move(passes: Passes, coordinates: _Coordinates, point: np.ndarray, path: np.ndarray) -> Any:
     size, h = len(point), coordinates.differences
-    width = -(-(2 * size + 1) // _WIDTH) * _WIDTH
+    width = -(-(2 * size + 1) // WIDTH) * WIDTH
 
     def compare(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moves = np.pad(moves, [(0, width - len(moves)), (0, 0)])

@@ -47,7 +47,7 @@ class Filtered(NamedTuple):
 
 
 @program
-def branch(k: Constants, before: Any, chunk: Chunk, uniforms: Array, most: int) -> Any:
+def branch(k: Constants, before: Any, chunk: Chunk, uniforms: Any, most: int) -> Any:
     """The particles and their log-weights after a chunk, and what is `Filtered` in it."""
     size, outcomes = len(before[1]), np.arange(most + 2)[:, None]
     drives = _drives(k, chunk)
@@ -127,7 +127,8 @@ def smooth(k: Constants, before: State, later: Any, chunk: Chunk, paths: Array, 
     move = jnp.stack(kalman.moved(k, list(eye)))[..., None]
 
     def advance(state: State, row: Any) -> Any:
-        state, new, with_frame = _along(k, state, *row, most)
+        t, y, outcomes = row
+        state, new, with_frame = _along(k, state, t, y, outcomes, most)
         cov = jnp.array([[state.entry(i, j) for j in indices] for i in indices])
         return state, (jnp.stack(state.mean), cov, new, jnp.stack(with_frame) * new.precision)
 
@@ -169,7 +170,7 @@ def _drives(k: Constants, chunk: Chunk) -> Array:
 
 
 def _systematic(shares: Array, uniform: Array, size: int) -> tuple[Array, Array]:
-    """The indices of evenly spaced points, and their spacing. Counting beats a search or scatter."""
+    """The indices of evenly spaced points, and their spacing. Counting beats a search."""
     running = cumsum(shares)
     spacing = running[-1] / size
     points = (np.arange(size) + uniform) * spacing

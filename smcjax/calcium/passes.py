@@ -11,7 +11,7 @@ from smcjax.calcium import kalman, loops
 from smcjax.calcium.kalman import Constants
 from smcjax.calcium.loops import CHUNK, Chunk, Filtered
 from smcjax.core.leaves import named_leaves
-from smcjax.core.program import program
+from smcjax.core.program import compile_ahead, program
 from smcjax.particle.quality import is_collapsed
 from smcjax.particle.rao_blackwell.marginals import outcome_probs
 from smcjax.particle.weights import ParticleSet
@@ -19,9 +19,12 @@ from smcjax.particle.weights import ParticleSet
 Values = Mapping[str, np.ndarray]
 """The fields of one or more models, each of shape `(entries, models)`."""
 
+WIDTH = 32  # the models that are compared at once, or a multiple
 _FEW, _MANY = 32, 64  # particles, to learn and to smooth
 _RUNS, _DRAWS_A_RUN = 16, 8
 _MOST_HISTORY_NOISE = 0.01  # in spikes
+_ROUNDING = 30
+_compiling = threading.Lock()
 
 
 def is_plain(model: Any) -> bool:
@@ -79,6 +82,20 @@ class Passes:
             [Chunk(a, u, np.int32(t), np.int32(min(len(y) - t, CHUNK))) for a, u, t in rows]
         )
 
+    def compile_ahead(self, model: Any) -> None:
+        """Start to compile the larger programs side by side."""
+        values, chunk = values_of(model), self._chunks[0]
+        path, paths = np.zeros(CHUNK, np.int32), np.zeros((CHUNK, _RUNS), np.int32)
+        with _compiling:
+            for size in _FEW, _MANY:
+                k, state = self._start(values, size)
+                particles = state, np.zeros(size)
+                compile_ahead(loops.branch, k, particles, chunk, np.zeros(CHUNK), self.most)
+            many = {name: a.repeat(WIDTH, axis=1) for name, a in values.items()}
+            compile_ahead(loops.compare, *self._start(many, WIDTH), chunk, path, self.most)
+            k, state = self._start(values, _RUNS)
+            compile_ahead(loops.smooth, k, state, _nothing_later(state), chunk, paths, self.most)
+
     def merit(self, model: Any) -> float:
         """The log-likelihood, always from the same random numbers."""
         filtered = self._filter(values_of(model), _FEW, np.random.default_rng(0))
@@ -129,8 +146,7 @@ class Passes:
 
     def _fluorescence(self, values: Values, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, state = self._start(values, paths.shape[1])
-        size, states, found = len(state.mean), [state], []
-        later = np.zeros((size, paths.shape[1])), np.zeros((size, size, paths.shape[1]))
+        states, later, found = [state], _nothing_later(state), []
         rows = list(zip(self._chunks, _chunked(paths), strict=True))
         for row in rows[:-1]:
             states.append(loops.smooth(k, states[-1], later, *row, self.most)[0])
@@ -147,6 +163,10 @@ class Passes:
         if self._stop.is_set():
             raise KeyboardInterrupt
         k = Constants.of(values, self._origin, self.unit)
+        # Noise far below the first state's spread is lost to rounding, and the filter diverges.
+        first = (values["amplitude"][0] / self.unit) ** 2 * k.initial_variance + k.shift_variance
+        least = _ROUNDING * np.finfo(self._dtype).eps * first
+        k = k._replace(noise_variance=np.maximum(k.noise_variance, least))
         return jax.tree.map(lambda a: a.astype(self._dtype), (k, kalman.before_first(k, width)))
 
     def _filter(self, values: Values, size: int, rng: np.random.Generator) -> list[Filtered]:
@@ -179,6 +199,11 @@ def _marginals(kept: Any, weights: Any, is_seen: Any, most: int, lag: int) -> An
     outcomes, ancestors = divmod(kept, kept.shape[1])
     history = ParticleSet.of((outcomes,), jax.numpy.log(weights))._replace(ancestors=ancestors)
     return outcome_probs(history, most + 2, is_seen, lag)
+
+
+def _nothing_later(state: kalman.State) -> Any:
+    zeros = np.zeros_like(state.mean)
+    return zeros, zeros[:, None] * zeros
 
 
 def _chunked(rows: np.ndarray, fill: float = 0) -> np.ndarray:

@@ -19,6 +19,7 @@ from smcjax.inference import prepare
 from smcjax.learn.objective import Objective, Outcome
 from smcjax.learn.result import Fit
 from smcjax.learn.row import Row
+from smcjax.learn.scoring import Scoring
 from smcjax.learn.state import FitState
 from smcjax.learn.status import Verdict
 
@@ -135,7 +136,7 @@ def _fit_of(problem: Problem, found: Found, key: Array) -> Fit:
     trace, _, like, held = problem
     y, inputs = (trace.y, trace.inputs) if len(trace.y) else (np.full(1, np.nan), None)
     source = prepare(like if len(trace.y) else Calcium(step=1.0), y, inputs, key, problem.method)
-    is_free, dtype = ~held.of_entries(like), like.step.dtype
+    is_free, dtype = ~held.of_entries(like), np.asarray(like.step).dtype
     row = Row(
         Verdict.read(str(found["verdict"])),
         found["estimates"].astype(dtype),
@@ -155,7 +156,7 @@ def _fit_of(problem: Problem, found: Found, key: Array) -> Fit:
         _measured=model,
         _memory=None,
         _objective=Objective(series=source.series, method=source.method, held=held),
-        _optimizer=None,
+        _optimizer=Scoring(),
         _key=key,
     )
     return Fit._of(row, like, state, labels_of(y, inputs))

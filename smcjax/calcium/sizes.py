@@ -1,12 +1,13 @@
 """The size of one spike, and what its uncertainty means for the total count.
 
-Few large spikes and many small ones can explain a trace almost equally well, and no small step leads
-from one to the other. So the model is fitted again with the size held at a ladder of multiples.
+Few large spikes and many small ones can explain a trace almost equally well, and no small step
+leads between them. So the model is fitted again with the size held at a ladder of multiples.
 Vuong's test sets each rival against the estimate: their difference in log-likelihood, over its
 standard error among stretches of the trace. That error takes in the Monte Carlo noise, and does not
 assume that either model is right.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -37,6 +38,8 @@ class Rival(NamedTuple):
 
     def deficit(self, best: "Rival") -> float:
         """How much less likely than `best` this is, in standard errors."""
+        if self.stretches.min() == -np.inf:
+            return math.inf
         differences = best.stretches - self.stretches
         return float(differences.mean() * len(differences) ** 0.5 / (differences.std(ddof=1) or 1))
 
@@ -83,8 +86,9 @@ def _ladder(
         may_replace = is_whole and multiple > 1
         start = max(regrouped(origin.model, count, held, may_replace), key=passes.merit)
         bounds = level - _SLACK, math.inf if multiple > 1 else level - _SLACK / 2
-        last = _measured(passes, learn(passes, start, held.also([pinned]), BRIEF, *bounds).model)
-        reached = multiple
+        with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
+            start = learn(passes, start, held.also([pinned]), BRIEF, *bounds).model
+        last, reached = _measured(passes, start), multiple
         yield last
 
 
@@ -94,7 +98,8 @@ def _measured(passes: Passes, model: Any) -> Rival:
     count = np.clip(len(passes.y) * float(model.step) // _STRETCH, _FEWEST_STRETCHES, len(seen))
     starts = [0] + [a[0] for a in np.array_split(seen, int(count))[1:]]
     total = passes.spikes(np.array(paths)).sum() / _RUNS
-    return Rival(model, np.add.reduceat(np.mean(increments, axis=0), starts), float(total))
+    stretches = np.add.reduceat(np.mean(increments, axis=0), starts)
+    return Rival(model, np.nan_to_num(stretches, nan=-np.inf, neginf=-np.inf), float(total))
 
 
 def _reach(best: Rival, rivals: list[Rival], sign: int) -> float:
@@ -109,7 +114,8 @@ def _reach(best: Rival, rivals: list[Rival], sign: int) -> float:
 def regrouped(fitted: Any, count: float, held: FixedMask, or_linear: bool = True) -> list[Any]:
     """Models in which `count` of this one's spikes are one: those of a burst, or of a while."""
     rate, size = {"rate": float(fitted.rate) / count}, {}
-    firings, shapes = [rate], [{}]
+    firings: list[dict[str, Any]] = [rate]
+    shapes: list[dict[str, Any]] = [{}]
     if not held["amplitude"]:
         amplitude = float(fitted.amplitude) * _curve(fitted, count)
         size = {"amplitude": amplitude, "calcium_std": float(fitted.calcium_std) / count}

@@ -85,6 +85,7 @@ def solve(problem: Problem, seed: int, stop: threading.Event) -> Found:
 def _by_passes(problem: Problem, seed: int, stop: threading.Event) -> _Fitted:
     (_, y, inputs, *_), _, model, held = problem
     passes = Passes(model, y, inputs, seed, stop)
+    passes.compile_ahead(model)
     first = start.from_trace(model, y, inputs, held.keys() - held.free_names)
     learnt, *multiples = sizes.explore(passes, learn(passes, first, held, THOROUGH), held)
     verdict = status.UNVERIFIED
