@@ -50,7 +50,7 @@ def infer_spikes(
         steps_per_frame: more than 1 times the spikes within a frame.
         model: to choose the parts of the model. By default it has all that the trace calls for.
         fixed: parameters of `model` to hold at its values.
-        amplitude: the response to one spike, in the units of `dff`, if it is known. For several
+        amplitude: the model's A, the size of one spike in the units of `dff`, if known. For several
             neurons, one number for all, a dict, or a number for each. NaN is unknown.
         checkpoint: a folder that keeps each finished neuron, for the same call to go on from.
         progress: whether to show a bar. The default shows one on a terminal.
