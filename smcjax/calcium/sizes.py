@@ -26,7 +26,8 @@ _ALWAYS = 1 / 2, 2.0, 3.0  # whole multiples may be likely, though the sizes bet
 _REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
 _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
 _RUNS, _MOST_MOVES = 2, 3
-_SLACK = 10.0  # nats
+_SLACK, _LARGEST_ERROR = 10.0, 200.0  # nats; a loss in one stretch alone is its own error
+_NEVER_ALONE = 0.9
 
 
 class Rival(NamedTuple):
@@ -41,7 +42,8 @@ class Rival(NamedTuple):
         if self.stretches.min() == -np.inf:
             return math.inf
         differences = best.stretches - self.stretches
-        return float(differences.mean() * len(differences) ** 0.5 / (differences.std(ddof=1) or 1))
+        error = min(differences.std(ddof=1) * len(differences) ** 0.5, _LARGEST_ERROR)
+        return float(differences.sum() / (error or 1))
 
 
 def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, float, float]:
@@ -56,7 +58,9 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, flo
     for moves in range(_MOST_MOVES + 1):
         larger = list(_ladder(passes, best, held, _LARGER))
         rival = max(larger, key=lambda one: one.stretches.sum())
-        if moves == _MOST_MOVES or rival.deficit(best) > -1:
+        # If spikes never come alone, a tie goes to the model that counts each group as one.
+        is_split = best.model.burst is not None and best.model.burst > _NEVER_ALONE
+        if moves == _MOST_MOVES or rival.deficit(best) > (Z if is_split else -1):
             break
         former += [best, *larger]
         again = learn(passes, rival.model, held, THOROUGH)

@@ -163,13 +163,13 @@ def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
     model, verdict = fitted.model, fitted.verdict
     if not (verdict.converged or verdict.status is Status.SETTLED):
         return f"{verdict.status.value}: the fit did not come to rest. See its own status."
+    frames = max(float(model.tau) * problem.frame_rate / 2, 1)  # in effect, of one transient
+    is_lost = float(model.amplitude) * math.sqrt(frames) < float(model.obs_std)
     if found["is_faint"]:
         return (
             "no signal: no transient stands out from the noise, so the counts are mostly the "
-            "model's guess."
+            f"model's guess.{is_lost * ' One spike is lost in the noise.'}"
         )
-    frames = max(float(model.tau) * problem.frame_rate / 2, 1)  # in effect, of one transient
-    is_lost = float(model.amplitude) * math.sqrt(frames) < float(model.obs_std)
     if is_lost or fitted.most > _WIDEST * fitted.fewest:
         cause, remedy = (
             "one spike may be much larger or smaller",

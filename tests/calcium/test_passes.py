@@ -20,6 +20,7 @@ LINEAR = Calcium(
 FULL = LINEAR.replace(hill=1.8, half_saturation=7.0, noise_slope=0.05, shift_rate=0.2)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_posterior_are_those_of_enumeration():
     y = np.array([0.3, 0.1, 1.3, np.nan, 1.9, 1.1])
     u = np.random.default_rng(0).normal(size=(6, 2))
@@ -57,6 +58,7 @@ def test_models_along_a_path_differ_as_in_the_general_filter(long):
     np.testing.assert_allclose(sums, [0, second - first], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_clean_trace_has_the_moments_of_a_plain_smoother(long):
     passes, series, path, outcomes = long
     model = FULL.replace(hill=None, half_saturation=None)
