@@ -60,7 +60,8 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, flo
         rival = max(larger, key=lambda one: one.stretches.sum())
         # If spikes never come alone, a tie goes to the model that counts each group as one.
         is_split = best.model.burst is not None and best.model.burst > _NEVER_ALONE
-        if moves == _MOST_MOVES or rival.deficit(best) > (Z if is_split else -1):
+        is_tied = rival.stretches.sum() > best.stretches.sum() - _SLACK
+        if moves == _MOST_MOVES or not (rival.deficit(best) < -1 or (is_split and is_tied)):
             break
         former += [best, *larger]
         again = learn(passes, rival.model, held, THOROUGH)
