@@ -24,12 +24,15 @@ from smcjax.inference import (
 )
 from smcjax.io import load, save
 from smcjax.learn.batch import Fits, fit_batch
+from smcjax.learn.compare import compare
 from smcjax.learn.em import EM, em_step
 from smcjax.learn.fit import fit
 from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
 from smcjax.learn.online import online_init, online_step
 from smcjax.learn.result import Fit
+from smcjax.learn.rolling import rolling_forecast
+from smcjax.learn.sampling import sample_parameters
 from smcjax.learn.state import fit_init, fit_step
 from smcjax.particle.engine import Particles
 from smcjax.streams import filter_init, filter_step
@@ -52,6 +55,7 @@ __all__ = [
     "Particles",
     "UnscentedKalman",
     "calcium",
+    "compare",
     "covariance",
     "datasets",
     "dist",
@@ -74,6 +78,8 @@ __all__ = [
     "param",
     "plot",
     "positive",
+    "rolling_forecast",
+    "sample_parameters",
     "sample_paths",
     "save",
     "simplex",

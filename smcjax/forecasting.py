@@ -66,6 +66,15 @@ def forecast(
     return presented(found, labels, time_axis=None)
 
 
+def ahead(source: Source, future: PyTree, num_steps: int) -> Forecast:
+    """The same for a traced call whose arguments have been checked."""
+    if has_past(source.model) and num_steps > 1:
+        return _simulated_forecast(source, future, num_steps)
+    longer = _with_gaps(source.series, future, num_steps)
+    method = source.method.for_forecast(source.model, longer, num_steps)
+    return _forecast(source._replace(method=method, series=longer), num_steps)
+
+
 @program
 def _with_gaps(stack: Series, future_inputs: PyTree, num_steps: int) -> Series:
     """Each series with `num_steps` gaps appended."""
@@ -95,11 +104,11 @@ def _forecast(source: Source, num_steps: int) -> Forecast:
         whole = Forecast(posterior._states, source.method.predict(model, longer, key))
         known = is_valid(model) & (posterior.first_bad_step < 0)
 
-        def ahead(a: Array) -> Array:
+        def last(a: Array) -> Array:
             rows = jax.lax.dynamic_slice_in_dim(a, end, num_steps)
             return jnp.where(known, rows, jnp.nan) if is_float(a) else rows
 
-        return jax.tree.map(ahead, whole)
+        return jax.tree.map(last, whole)
 
     return for_each_series(source, of_series)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_coverage, check_model, match_series
+from smcjax.core.control import on_host
 from smcjax.core.leaves import at_step, is_valid, named_leaves
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
 from smcjax.core.method import Method
@@ -130,6 +131,31 @@ def filter_step(model: Model, state: FilterState, y: Any, *, inputs: Any = None)
         raise TypeError(f"state is a {type(state).__name__}. Start with smc.filter_init.")
     model = check_model(model)
     return _checked_step(model, state, next_row(model, state.num_steps, y, inputs))
+
+
+def filtered(source: Source) -> FilterState:
+    """The stream after a whole series, whose arguments have been checked."""
+    method, model, series, key = source
+    if series.is_stack:
+        raise ValueError(
+            "A stream follows one series. Start one with smc.filter_init(fit.model, y)."
+        )
+    rows, length = on_host(series[:2]), series.num_steps if series.length is None else series.length
+    first = Series(*take(rows, slice(1)))
+    state = _checked_step(model, before_any(method, key), first)
+    if length > 1:
+        before, state = state, _through(model, state, rows, np.asarray(length))
+        if state.collapsed is not None:
+            source.warn_if(state.collapsed & ~before.collapsed, stacklevel=4, start=None)
+    return state
+
+
+@program
+def _through(model: Model, state: FilterState, rows: PyTree, length: Array) -> FilterState:
+    def step(t: Array, state: FilterState) -> FilterState:
+        return advance(model, state, Series(*take(rows, t[None])))
+
+    return jax.lax.fori_loop(1, length, step, state)
 
 
 def _failed_if_far_off(state: FilterState) -> FilterState:

@@ -18,11 +18,18 @@ from jax import Array
 
 from smcjax.core import batched
 from smcjax.core.memory import memory_size, num_bytes
-from smcjax.core.platform import default_device, side_by_side, with_settings
+from smcjax.core.platform import (
+    default_device,
+    is_accelerator,
+    num_cores,
+    side_by_side,
+    with_settings,
+)
 from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree
 
 _IN_TURN, _BYTES_IN_TURN = 64, 2**19  # a CPU's widest chunk, whose spare rows cost only copying
+_SIDE_BY_SIDE = 512
 _MEMORY_SHARE = 0.2  # beside whatever else the device holds
 _WORTH_SHARING = 2e-3  # seconds
 _helpers = concurrent.futures.ThreadPoolExecutor(thread_name_prefix="smcjax-chunk")
@@ -75,6 +82,13 @@ def placed(where: Placement) -> Iterator[None]:
             yield
     finally:
         placement.reset(token)
+
+
+def whole_machine() -> contextlib.AbstractContextManager[None]:
+    """For a batch outside `fit_batch`: the default device, with all the cores of a CPU."""
+    if is_accelerator():
+        return placed(Placement(default_device(), _SIDE_BY_SIDE))
+    return placed(Placement(default_device(), num_cores=num_cores))
 
 
 def over_chunk(function: Callable[..., PyTree], is_vectorized: bool) -> Callable[..., PyTree]:

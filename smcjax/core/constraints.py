@@ -25,12 +25,16 @@ class Coordinates(NamedTuple):
         active: `(P,)` false where a coordinate has no effect, as at a zero probability.
         entry: `(P,)` the flat index of the entry that each coordinate mainly moves.
         rebuild: from coordinates to the whole array.
+        log_slopes: `(P,)` of the entries in their coordinates, if each moves only its own.
+        of: from another array to its coordinates, if those depend on the current value.
     """
 
     free: Array
     active: Array
     entry: Array
     rebuild: Callable[[Array], Array]
+    log_slopes: Callable[[Array], Array] | None = None
+    of: Callable[[Array], Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +71,9 @@ class Constraint:
     def from_free(self, free: Array) -> Array:
         return free
 
+    def log_slope(self, free: Array) -> Array:
+        return jnp.zeros_like(free)
+
     def _short_of_ends(self, value: Array) -> Array:
         return value
 
@@ -81,7 +88,8 @@ class Constraint:
             whole = jnp.ravel(value).at[entry].set(moved) if held.any() else moved
             return whole.reshape(held.shape)
 
-        return Coordinates(jnp.where(active, free, 0), active, jnp.asarray(entry), rebuild)
+        free = jnp.where(active, free, 0)
+        return Coordinates(free, active, jnp.asarray(entry), rebuild, self.log_slope)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +145,11 @@ class Interval(Constraint):
             return self.high - jnp.exp(-free)
         return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
 
+    def log_slope(self, free: Array) -> Array:
+        if not self.has_two_ends:
+            return free if self.high == math.inf else -free
+        return math.log(self.high - self.low) - jax.nn.softplus(free) - jax.nn.softplus(-free)
+
     def _short_of_ends(self, value: Array) -> Array:
         """A probability that is rounded to 1 would stay there, as if it had been given so."""
         if not (self.closed and self.has_two_ends):
@@ -185,8 +198,14 @@ class Simplex(Constraint):
             table = _from_log_ratios(ratios, reference, probs, moves)
             return picked(table, np.argsort(order.ravel()).reshape(value.shape))
 
+        def of(other: Array) -> Array:
+            logs = jnp.log(picked(other, order))
+            ratios = logs - jnp.take_along_axis(logs, reference, axis=1)
+            is_before = np.arange(size - 1) < reference
+            return picked(jnp.where(is_before, ratios[:, :-1], ratios[:, 1:]), used)
+
         free, active, entry = (picked(table, used) for table in tables)
-        return Coordinates(free, active, entry, rebuild)
+        return Coordinates(free, active, entry, rebuild, of=of)
 
 
 @dataclasses.dataclass(frozen=True)

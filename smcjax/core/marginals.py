@@ -1,5 +1,6 @@
 """One distribution for each step: what posteriors, predictions and forecasts are made of."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,23 @@ from jax.scipy.special import ndtri
 from smcjax.core.frames import BAND, statistics_of, table
 from smcjax.core.labels import Labelled
 from smcjax.core.program import program
+from smcjax.core.series import as_observations
+from smcjax.core.steps import describe_shapes
 from smcjax.core.types import PyTree, is_concrete
+
+
+class Scores(NamedTuple):
+    """How well each component of each value was predicted. Each is shaped like y, and NaN at gaps.
+
+    Attributes:
+        log_score: the log of its predictive density or probability. Higher is better.
+        crps: the continuous ranked probability score, ∫ (F(x) - [x ≥ y])² dx. Lower is better.
+        covered: 1 if it is within the central interval, and otherwise 0.
+    """
+
+    log_score: PyTree
+    crps: PyTree
+    covered: PyTree
 
 
 class Marginals(Labelled):
@@ -45,6 +62,31 @@ class Marginals(Labelled):
             raise ValueError(f"q is {q}, but must be between 0 and 1. For 95%, write 0.95.")
         return self._quantiles(jnp.asarray(q, float))
 
+    def scores(self, y: Any, level: float = 0.9) -> Scores:
+        """The log score, the CRPS and the coverage, given the values that came true."""
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level}, but must be between 0 and 1. For 90%, write 0.9.")
+        y, like = as_observations(y), jax.eval_shape(lambda a: a.mean, self)
+        sizes = [jax.tree.map(lambda a: [n for n in a.shape if n != 1], a) for a in (y, like)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"y has shape {describe_shapes(y)}, but what was predicted has shape "
+                f"{describe_shapes(like)}. Give a value for each step, or NaN for a gap."
+            )
+        return self._scores(
+            jax.tree.map(lambda a, b: a.reshape(b.shape), y, like), np.asarray(level)
+        )
+
+    @program
+    def _scores(self, y: PyTree, level: Array) -> Scores:
+        def covered(y: Array, ends: Array) -> Array:
+            return jnp.where(jnp.isnan(ends[0]), jnp.nan, (ends[0] <= y) & (y <= ends[1]))
+
+        ends = self._quantiles(jnp.stack([1 - level, 1 + level]) / 2)
+        parts = (self._each(a, y) for a in (type(self)._log_score, type(self)._crps))
+        known = functools.partial(jax.tree.map, lambda a, b: jnp.where(jnp.isnan(a), jnp.nan, b), y)
+        return Scores(*map(known, (*parts, jax.tree.map(covered, y, ends))))
+
     def to_pandas(self, quantiles: Any = BAND) -> Any:
         """A DataFrame of `mean`, `std` and these quantiles, with a row for each step."""
         return table(statistics_of(self, quantiles), self._labels, self._leading())
@@ -69,6 +111,13 @@ class Marginals(Labelled):
 
     def _transform(self, y: PyTree, key: Array | None) -> PyTree:
         """For one step, the distribution function at `y`, drawn uniformly within any jump."""
+        raise NotImplementedError
+
+    def _log_score(self, y: PyTree) -> PyTree:
+        """For one step, of each component. NaN if there is no density."""
+        return jax.tree.map(lambda a: jnp.nan * a, y)
+
+    def _crps(self, y: PyTree) -> PyTree:
         raise NotImplementedError
 
     def _normal_score(self, y: PyTree, key: Array | None) -> PyTree:
@@ -125,6 +174,19 @@ class WeightedPoints(Marginals):
             return jax.vmap(of_component, 1)(x.reshape(len(x), -1)).reshape(x.shape[1:])
 
         return jax.tree.map(of_leaf, self.points)
+
+    def _crps(self, y: PyTree) -> PyTree:
+        """E|X - y| - E|X - X'| / 2, from the points in order."""
+
+        def of_component(values: Array, y: Array) -> Array:
+            errors, weights = jax.lax.sort((values - y, self.weights), num_keys=1)
+            below = jnp.cumsum(weights) - weights / 2
+            return 2 * weighted_sum(weights, errors * ((errors > 0) - below))
+
+        def of_leaf(x: Array, y: Array) -> Array:
+            return jax.vmap(of_component)(x.reshape(len(x), -1).T, y.ravel()).reshape(y.shape)
+
+        return jax.tree.map(of_leaf, self.points, y)
 
 
 def weighted_sum(weights: Array, values: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax.core.constraints import Coordinates
 from smcjax.core.control import namespace, on_host
 from smcjax.core.leaves import check_values, is_bounded, named_leaves, with_leaves
 from smcjax.core.model import Model
@@ -117,7 +118,7 @@ class Transform:
     """
 
     def __init__(self, model: Model, held: FixedMask) -> None:
-        self.model = model
+        self.model, self._held = model, held
         self._parts = {}
         free, active, entry = [jnp.zeros(0)], [jnp.zeros(0, bool)], [jnp.zeros(0, int)]
         bounded: list[bool] = []
@@ -148,9 +149,30 @@ class Transform:
             values[number] = part.rebuild(free[where])
         return with_leaves(self.model, values)
 
+    def of(self, other: Model) -> Array:
+        """Another model's coordinates. A row of probabilities keeps its reference entry."""
+        free, values = Transform(other, self._held).free, jax.tree.leaves(other)
+        for number, (part, where) in self._parts.items():
+            if part.of is not None:
+                free = free.at[where].set(part.of(values[number]))
+        return jnp.where(self.active, free, self.free)
+
+    def log_jacobian(self, free: Array) -> Array:
+        """log |det| of the `entry` that each active coordinate stands for, in those coordinates."""
+        parts = self._parts.values()
+        return sum((_log_jacobian(part, free[where]) for part, where in parts), jnp.zeros(()))
+
     def jacobian(self) -> Array:
         """`(E, P)` how the model's `entries` change with its coordinates."""
         return jax.jacfwd(lambda free: entries(self.rebuild(free)))(self.free)
+
+
+def _log_jacobian(part: Coordinates, free: Array) -> Array:
+    if part.log_slopes is not None:
+        return jnp.sum(jnp.where(part.active, part.log_slopes(free), 0))
+    slopes = jax.jacfwd(lambda a: part.rebuild(a).ravel()[part.entry])(free)
+    is_active = part.active & part.active[:, None]
+    return jnp.linalg.slogdet(jnp.where(is_active, slopes, np.eye(len(free))))[1]
 
 
 def entry_names(model: Model) -> list[str]:
@@ -192,17 +214,30 @@ def count_free(model: Model, held: FixedMask) -> int:
     )
 
 
-def unconstrain(model: AnyModel, fixed: Fixed = ()) -> tuple[Array, Callable[[Array], AnyModel]]:
+def unconstrain(model: AnyModel, fixed: Fixed = ()) -> tuple[Array, Any]:
     """The free parameters as a flat, unconstrained vector, for your own optimiser or sampler.
 
     Returns:
         `(free, rebuild)`. `rebuild` maps any such vector to a valid model, and is differentiable.
         A zero probability stays zero. It has no coordinate, or an inert one if `model` is traced.
+        `rebuild.log_jacobian(free)` is what a sampler adds to a log-density in natural units.
     """
     check_values(model)
     with jax.ensure_compile_time_eval():
         transform = Transform(model, resolve_fixed(model, fixed))
     if not is_concrete(transform.active) or np.all(transform.active):
-        return transform.free, transform.rebuild
+        return transform.free, _Rebuild(transform, lambda free: free)
     kept = np.flatnonzero(transform.active)
-    return transform.free[kept], lambda free: transform.rebuild(transform.free.at[kept].set(free))
+    return transform.free[kept], _Rebuild(transform, lambda free: transform.free.at[kept].set(free))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rebuild:
+    _transform: Transform
+    _filled: Callable[[Array], Array]
+
+    def __call__(self, free: Array) -> Any:
+        return self._transform.rebuild(self._filled(free))
+
+    def log_jacobian(self, free: Array) -> Array:
+        return self._transform.log_jacobian(self._filled(free))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from smcjax.core.distribution import Distribution, Support
 from smcjax.core.marginals import Marginals, WeightedPoints, weighted_sum
@@ -18,6 +19,7 @@ from smcjax.core.tracing import zeros
 from smcjax.core.types import PyTree, epsilon, take
 
 _FEWEST_DRAWS = 4096
+_CELLS, _TAIL = 128, 1e-4  # on each side, and the probability that is left out
 _NARROW = 0.3  # a component's standard deviation, as a share of the mixture's
 
 
@@ -131,6 +133,40 @@ class Mixture(Marginals):
 
     def _cdf(self, x: PyTree) -> PyTree:
         return self._average(lambda one: one._cdf(x))
+
+    def _log_score(self, y: PyTree) -> PyTree:
+        flat, unravel = ravel_pytree(y)
+
+        def alone(is_it: Array) -> Array:
+            seen = unravel(jnp.where(is_it, flat, jnp.nan))
+            logs = jax.vmap(lambda one: one.log_prob(seen))(self.components)
+            return jax.nn.logsumexp(jnp.where(self.weights == 0, -jnp.inf, logs + jnp.log(self.weights)))
+
+        return unravel(jax.lax.map(alone, jnp.eye(len(flat), dtype=bool)))
+
+    def _crps(self, y: PyTree) -> PyTree:
+        """By the midpoint rule on each side of y, with cells that widen away from the median.
+
+        For counts the cells end at whole numbers, so the sum is exact where each is one wide.
+        """
+        flat, unravel = ravel_pytree(y)
+        supports = _like(y, self.supports)
+        is_whole = ravel_pytree(jax.tree.map(lambda a, s: jnp.full_like(a, s.whole), y, supports))[0] > 0
+        levels = jnp.array([_TAIL, 0.25, 0.5, 0.75, 1 - _TAIL])
+        low, lower, median, upper, high = jax.lax.map(lambda p: ravel_pytree(self._quantile(p))[0], levels)
+        scale = jnp.maximum(jnp.where(is_whole, _CELLS / 4, (high - low) * _TAIL), upper - lower)
+        scale = jnp.where(scale > 0, scale, 1)
+
+        def side(end: Array, target: float) -> Array:
+            span = jnp.arcsinh((jnp.stack([flat, end]) - median) / scale)
+            edges = median + scale * jnp.sinh(jnp.linspace(*span, _CELLS + 1))
+            edges = jnp.where(is_whole, jnp.round(edges), edges)
+            middles = (edges[1:] + edges[:-1]) / 2
+            middles = jnp.where(is_whole, jnp.floor(middles - 0.25), middles)
+            cdf = jax.lax.map(lambda x: ravel_pytree(self._cdf(unravel(x)))[0], middles)
+            return jnp.sum(abs(jnp.diff(edges, axis=0)) * (cdf - target) ** 2, axis=0)
+
+        return unravel(side(jnp.minimum(low, flat), 0) + side(jnp.maximum(high, flat), 1))
 
     def _transform(self, y: PyTree, key: Array | None) -> PyTree:
         supports = _like(y, self.supports)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
 
 from smcjax.core.marginals import Marginals
 from smcjax.core.record import static
@@ -79,6 +80,15 @@ class GaussianMarginals(Marginals):
         std = self._flat_std()
         score = (flatten(y) - self.flat_mean) / std
         return self.layout.unflatten(jnp.where(jnp.isinf(std), jnp.nan, score))
+
+    def _log_score(self, y: PyTree) -> PyTree:
+        z = flatten(self._normal_score(y, None))
+        return self.layout.unflatten(norm.logpdf(z) - jnp.log(self._flat_std()))
+
+    def _crps(self, y: PyTree) -> PyTree:
+        z, std = flatten(self._normal_score(y, None)), self._flat_std()
+        crps = std * (z * (2 * ndtr(z) - 1) + 2 * norm.pdf(z) - math.pi**-0.5)
+        return self.layout.unflatten(jnp.where(std == 0, abs(flatten(y) - self.flat_mean), crps))
 
     def _transform(self, y: PyTree, key: Array | None) -> PyTree:
         return jax.tree.map(ndtr, self._normal_score(y, key))

@@ -56,7 +56,7 @@ def fit(
         )
     max_iterations = checked_limit(max_iterations)
     sources = [prepare(one, y, inputs, key, method) for one in as_list(model)]
-    starts = [_starts(source, optimizer, fixed, log_prior) for source in sources]
+    starts = [starts_of(source, optimizer, fixed, log_prior) for source in sources]
     results, given = [], []
     for one, state in itertools.chain.from_iterable(starts):
         results.append(loop.run(state, max_iterations, progress))
@@ -69,7 +69,7 @@ def fit(
     return warned(Fit._of(row, given[best], state, labels_of(y, inputs), notes))
 
 
-def _starts(
+def starts_of(
     source: Source, optimizer: Any, fixed: Fixed, log_prior: Callable[[Any], Array] | None
 ) -> list[tuple[Model, FitState]]:
     """Each start as the user would see it, and its state, which is padded."""

@@ -25,6 +25,14 @@ from smcjax.core.types import AnyArray, PyTree
 _sizes = by_shape(lambda model, held: (len(Transform(model, held).free), len(entries(model))))
 
 
+class Penalty(Record):
+    """-((function(model) - target) / scale)² / 2, which draws a fit along a profile."""
+
+    target: Any
+    scale: Any
+    function: Callable[[Any], Array] = static()
+
+
 class Objective(Record):
     """The log-likelihood of some data, plus any log-prior, as a function of the model.
 
@@ -34,6 +42,7 @@ class Objective(Record):
 
     series: Series
     basis: Any = None
+    penalty: Penalty | None = None
     method: Method = static()
     held: FixedMask = static()
     log_prior: Callable[[Any], Array] | None = static(None)
@@ -84,12 +93,16 @@ class Objective(Record):
         return given_past(getattr(self.method, name))
 
     def prior(self, model: Model) -> Any:
-        return 0.0 if self.log_prior is None else _total(self.replace(series=None), model)
+        is_flat = self.log_prior is None and self.penalty is None
+        return 0.0 if is_flat else _total(self.replace(series=None), model)
 
 
 @program
 def _total(prior: Objective, model: Model) -> Array:
-    return jnp.sum(prior.log_prior(model), dtype=float)  # type: ignore[misc]
+    total = jnp.sum(0.0 if prior.log_prior is None else prior.log_prior(model), dtype=float)
+    if penalty := prior.penalty:
+        total -= jnp.sum((penalty.function(model) - penalty.target) / penalty.scale) ** 2 / 2
+    return total
 
 
 class Outcome(enum.IntEnum):

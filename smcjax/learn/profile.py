@@ -2,8 +2,12 @@
 
 The root √(2 × fall) is nearly linear in the entry's unconstrained coordinate, so secant steps find
 each end in a few fits.
+
+A function g of the model is not held, but drawn towards a target by a quadratic penalty. Wherever
+that fit ends, no model with the same g is likelier, so it is exactly a point of g's profile.
 """
 
+import dataclasses
 import math
 import statistics
 from collections.abc import Callable
@@ -17,28 +21,97 @@ from smcjax.core import constraints
 from smcjax.core.control import log_mean_exp
 from smcjax.core.leaves import Leaf, named_leaves, with_named
 from smcjax.core.record import suggest
-from smcjax.core.transform import FixedMask
+from smcjax.core.transform import FixedMask, entries, with_entries
 from smcjax.core.types import epsilon
 from smcjax.inference import total_log_likelihood_of
 from smcjax.learn import loop
 from smcjax.learn.iterated.optimizer import IteratedFiltering
 from smcjax.learn.newton import Newton
+from smcjax.learn.objective import Penalty
 from smcjax.learn.state import start
 from smcjax.learn.status import Status
 
-_MOST_FITS = 25
+_MOST_FITS, _FARTHEST = 25, 1e4  # standard errors
 _NUM_FILTERS = 8  # bootstrap filters for a point at which nothing is left to fit
 
 
-def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
+def interval(fit: Any, name: Any, level: float) -> tuple[float, float]:
     if not 0 < level < 1:
         raise ValueError(f"level is {level}, but must be between 0 and 1. For 95%, write 0.95.")
-    if name not in fit.parameter_names:
+    if not callable(name) and name not in fit.parameter_names:
         raise ValueError(
             f"There is no parameter {name!r}. {suggest(str(name), fit.parameter_names)}"
         )
     if not fit.converged:
         raise ValueError(f"A profile starts from a maximum, but the fit's status is: {fit.status}")
+    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    tolerance = 0.04 if fit._state._objective.method.is_random else max(1e-4, 1e5 * epsilon())
+    return (_of_function if callable(name) else _of_entry)(fit, name, z, tolerance)
+
+
+def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[float, float]:
+    if np.size(centre := function(fit.model)) != 1 or not np.isfinite(centre):
+        raise ValueError(f"The function gives {centre} at the fit. It must give one finite number.")
+    centre, state, plain = float(np.ravel(centre)[0]), fit._state, fit._state._objective
+    spread = float(np.ravel(fit.std_error(function))[0])
+    if spread == 0:
+        raise ValueError("No free parameter moves the function at the fit, so it has no interval.")
+    if not spread > 0:  # at an edge, where the errors are withheld
+        spread = _spread_at_edge(fit, function)
+    top = fit.log_likelihood + float(plain.prior(fit.model))
+    optimizer = IteratedFiltering() if _is_by_surface(fit) else Newton()
+    z *= math.sqrt(1 + 2 * (fit.log_likelihood_error / z) ** 2 * _is_by_surface(fit))
+
+    def end(sign: int) -> float:
+        method = plain.method.for_assessment() or plain.method
+        latest, reached = fit.model, [(0.0, 0.0)]
+
+        def root(distance: float) -> float:
+            nonlocal latest, method
+            scale = math.sqrt(spread * max(spread, min(reached[-1][0], distance))) / 3
+            target, scale = np.array([centre + sign * distance, scale])
+            penalty = Penalty(target=target, scale=scale, function=function)
+            objective = plain.replace(method=method, basis=None, penalty=penalty)
+            result = _refit(
+                start(optimizer, objective, latest, state._key), f"a value of {target:g}"
+            )
+            method = result.state._objective.method
+            latest = result.model if result.verdict.status is Status.CONVERGED else latest
+            fall = top - result.log_likelihood - float(plain.prior(result.model))
+            value = float(np.ravel(function(result.model))[0])
+            reached.append((sign * (value - centre), math.sqrt(2 * max(fall, 0))))
+            return reached[-1][1]
+
+        farthest = _FARTHEST * spread
+        if _solve(root, z, z * spread, farthest, tolerance) < math.inf:
+            (a, low), (b, high) = sorted(reached, key=lambda pair: abs(pair[1] - z))[:2]
+            is_near = abs(low - z) < tolerance
+            return centre + sign * (
+                a * z / low if is_near else a + (b - a) * (z - low) / (high - low)
+            )
+        distance = reached[-1][0]  # the function's range has ended, or it has no end
+        return centre + sign * (math.inf if distance > farthest / 2 else distance)
+
+    return end(-1), end(1)
+
+
+def _spread_at_edge(fit: Any, function: Any) -> float:
+    """How far the function is from its value at the start of the fit, or its own size."""
+    first = with_entries(fit.model, fit._row.parameter_history[0], keep=True)
+    values = [float(np.ravel(function(model))[0]) for model in (fit.model, first)]
+    return abs(values[1] - values[0]) or abs(values[0]) or 1.0
+
+
+def _refit(state: Any, what: str) -> Any:
+    result = loop.run(state, 1000, False)
+    if result.verdict.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if math.isfinite(result.log_likelihood) and not result.verdict.has_errors:
+        raise ValueError(f"The fit with {what} failed: {result.verdict}")
+    return result
+
+
+def _of_entry(fit: Any, name: str, z: float, tolerance: float) -> tuple[float, float]:
     places = [
         (a, i) for a in named_leaves(fit.model) if a.fitted for i in np.ndindex(a.value.shape)
     ]
@@ -46,12 +119,11 @@ def interval(fit: Any, name: str, level: float) -> tuple[float, float]:
     leaf, index = places[number]
     if fit._state._objective.held[leaf.name][index]:
         raise ValueError(f"{name} was held fixed, so it has no interval. Fit it first.")
-    line = _range(leaf)
+    if (line := _range(leaf)) is None:
+        return _of_function(fit, _Entry(number), z, tolerance)
     centre = line.to_free(leaf.value[index])
     slope = (line.from_free(centre + 1e-2) - line.from_free(centre - 1e-2)) / 2e-2
     spread = math.sqrt(abs(fit.covariance[number, number])) / float(slope)
-    z = statistics.NormalDist().inv_cdf((1 + level) / 2)
-    tolerance = 0.04 if fit._state._objective.method.is_random else max(1e-4, 1e5 * epsilon())
     if _is_by_surface(fit):  # the interval widens by the Monte Carlo errors of both tops
         own = fit._row.monte_carlo_variance[number] / fit.covariance[number, number]
         z *= math.sqrt(1 + np.nan_to_num(own) + 2 * (fit.log_likelihood_error / z) ** 2)
@@ -74,7 +146,16 @@ def _is_by_surface(fit: Any) -> bool:
     return state._objective.method.is_simulated or isinstance(state._optimizer, IteratedFiltering)
 
 
-def _range(leaf: Leaf) -> constraints.Constraint:
+@dataclasses.dataclass(frozen=True)
+class _Entry:
+    number: int
+
+    def __call__(self, model: Any) -> Any:
+        return entries(model)[self.number]
+
+
+def _range(leaf: Leaf) -> constraints.Constraint | None:
+    """`None` if the entries are constrained together, so that one cannot be held alone."""
     if leaf.constraint == constraints.simplex:
         return constraints.probability
     if leaf.constraint == constraints.covariance and leaf.value.shape[-1:] == (1,) * bool(
@@ -83,10 +164,7 @@ def _range(leaf: Leaf) -> constraints.Constraint:
         return constraints.positive
     if type(leaf.constraint) in (constraints.Constraint, constraints.Interval):
         return leaf.constraint
-    raise ValueError(
-        f"The entries of {leaf.name} are constrained together, so one cannot be held while the "
-        f"others are fitted. Use std_errors, or write the model with that entry as its own field."
-    )
+    return None
 
 
 def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[float], float]:
@@ -113,11 +191,8 @@ def _root_of_fall(fit: Any, leaf: Leaf, index: tuple[int, ...]) -> Callable[[flo
         array[index] = value
         model = with_named(latest, {leaf.name: jnp.asarray(array)})
         if objective.num_coordinates(model):
-            result = loop.run(start(optimizer, objective, model, state._key), 1000, False)
-            if result.verdict.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            if math.isfinite(result.log_likelihood) and not result.verdict.has_errors:
-                raise ValueError(f"The fit with {leaf.name} at {value:g} failed: {result.verdict}")
+            first = start(optimizer, objective, model, state._key)
+            result = _refit(first, f"{leaf.name} at {value:g}")
             model, reached = result.model, result.log_likelihood
             objective = objective.replace(method=result.state._objective.method)
             latest = model if result.verdict.status is Status.CONVERGED else latest

@@ -13,18 +13,20 @@ from jax import Array
 
 from smcjax.core.checks import check_count
 from smcjax.core.control import on_device
-from smcjax.core.labels import Labels
+from smcjax.core.labels import Labels, components
 from smcjax.core.leaves import is_bounded, named_leaves
 from smcjax.core.model import Model
 from smcjax.core.posterior import presented
+from smcjax.core.table import Table
 from smcjax.core.transform import entries, entry_names, with_entries
 from smcjax.core.types import PyTree
 from smcjax.inference import posterior_of, warned_of_collapse
-from smcjax.learn import loop, profile, summary
+from smcjax.learn import loop, profile, residuals, summary
 from smcjax.learn.default import choose_optimizer
 from smcjax.learn.row import Row
 from smcjax.learn.state import FitState
 from smcjax.learn.status import Status
+from smcjax.streams import FilterState, filtered
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -158,9 +160,29 @@ class Fit:
 
         return jax.tree.map(error, jacobian)
 
-    def profile_interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval of an entry, by its name. It refits about ten times."""
+    def profile_interval(
+        self, name: str | Callable[[Any], Array], level: float = 0.95
+    ) -> tuple[float, float]:
+        """The profile-likelihood interval of an entry, by its name, or of a function of the model.
+
+        It refits about ten times.
+        """
         return profile.interval(self, name, level)
+
+    def test_residuals(self, lags: int | None = None, *, key: Array | None = None) -> Table:
+        """Whether the residuals are uncorrelated, normal and of one variance. Counts need `key`."""
+        if self._state._objective.series.is_stack:
+            raise ValueError(
+                "These tests are for one series. Fit that one, with smc.fit(model, y)."
+            )
+        lags = None if lags is None else check_count("lags", lags)
+        values = jax.tree.map(lambda a: np.asarray(a, float), self.posterior.residuals(key))
+        return residuals.tested(components(values, self._labels.columns), lags)
+
+    def stream(self) -> FilterState:
+        """The filter after the last observation, for `filter_step` to go on from."""
+        source = loop.source_of(self._state, self.model)
+        return filtered(source._replace(method=source.method.for_states(*source[1:3])))
 
     def resume(self, max_iterations: int | None = None, *, progress: bool | None = None) -> "Fit":
         """Go on from where this fit stopped, for at most `max_iterations` more."""

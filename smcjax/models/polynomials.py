@@ -84,7 +84,7 @@ class Stationary(Constraint):
         if held.any():
             return super().coordinates(value, held)
         inner = _CORRELATION.coordinates(to_partial(self.sign * value, jnp), held)
-        return inner._replace(rebuild=lambda free: self.sign * from_partial(inner.rebuild(free)))
+        return Coordinates(*inner[:3], lambda free: self.sign * from_partial(inner.rebuild(free)))
 
 
 @dataclasses.dataclass(frozen=True)

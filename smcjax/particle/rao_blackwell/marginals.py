@@ -87,5 +87,8 @@ class Merged(Marginals):
     def _std(self) -> PyTree:
         return self.paths._std() | self.listed._std()
 
+    def _crps(self, y: PyTree) -> PyTree:
+        return self.paths._crps(y)
+
     def _quantile(self, level: Array) -> PyTree:
         return self.paths._quantile(level) | self.listed._quantile(level)
