@@ -76,6 +76,34 @@ class Worker:
             trace.append([time.perf_counter() - start, *theta])
         return trace
 
+    def pmmh(self, y, start, covariance, size, seconds, seed):
+        """A chain of (mu, phi, sigma), with the random walk's usual scaling."""
+        from particles import distributions, mcmc, state_space_models
+
+        class Volatility(state_space_models.StochVol):
+            def __init__(self, mu, half, sigma):
+                super().__init__(mu=mu, rho=2 * half - 1, sigma=sigma)
+
+        np.random.seed(seed)
+        laws = {
+            "half": distributions.Beta(20, 1.5),
+            "mu": distributions.Normal(0, 5),
+            "sigma": distributions.Gamma(1, 2),
+        }
+        prior, order, unit = distributions.StructDist(laws), [1, 0, 2], np.array([0.5, 1, 1])
+        first = np.array([((start[1] + 1) / 2, start[0], start[2])], prior.dtype)
+        steps = 2.38**2 / 3 * np.array(covariance)[np.ix_(order, order)] * np.outer(unit, unit)
+        options = {"Nx": size, "niter": 10**5, "theta0": first, "adaptive": False, "rw_cov": steps}
+        sampler = mcmc.PMMH(ssm_cls=Volatility, prior=prior, data=np.array(y), **options)
+        sampler.step0()
+        began, count = time.perf_counter(), 1
+        while time.perf_counter() - began < seconds:
+            sampler.step(count)
+            count += 1
+        return [
+            (mu, 2 * half - 1, sigma) for half, mu, sigma in sampler.chain.theta[:count].tolist()
+        ]
+
 
 if __name__ == "__main__":
     worker = Worker()

@@ -145,13 +145,13 @@ def filtered(source: Source) -> FilterState:
     state = _checked_step(model, before_any(method, key), first)
     if length > 1:
         before, state = state, _through(model, state, rows, np.asarray(length))
-        if state.collapsed is not None:
+        if state.collapsed is not None and before.collapsed is not None:
             source.warn_if(state.collapsed & ~before.collapsed, stacklevel=4, start=None)
     return state
 
 
 @program
-def _through(model: Model, state: FilterState, rows: PyTree, length: Array) -> FilterState:
+def _through(model: Model, state: FilterState, rows: PyTree, length: Any) -> FilterState:
     def step(t: Array, state: FilterState) -> FilterState:
         return advance(model, state, Series(*take(rows, t[None])))
 

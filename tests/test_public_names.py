@@ -14,14 +14,17 @@ import numpy as np
 import smcjax
 from smcjax.core.constraints import real
 from smcjax.core.distribution import Distribution
-from smcjax.core.marginals import Forecast, Marginals
+from smcjax.core.marginals import Forecast, Marginals, Scores
 from smcjax.core.method import Method
 from smcjax.core.model import _METHODS
 from smcjax.core.posterior import Posterior, Stacked
+from smcjax.core.table import Table
 from smcjax.discrete.posterior import DiscretePosterior
 from smcjax.gaussian.posterior import GaussianPosterior
 from smcjax.learn.objective import Optimizer
 from smcjax.learn.online import OnlineState
+from smcjax.learn.rolling import Rolling
+from smcjax.learn.sampling import Draws
 from smcjax.learn.state import FitState
 from smcjax.particle.posterior import ParticlePosterior
 from smcjax.streams import FilterState
@@ -39,6 +42,10 @@ UNEXPORTED = (
     ParticlePosterior,
     Marginals,
     Forecast,
+    Scores,
+    Table,
+    Draws,
+    Rolling,
     Stacked,
     FilterState,
     FitState,

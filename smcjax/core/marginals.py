@@ -78,7 +78,7 @@ class Marginals(Labelled):
         )
 
     @program
-    def _scores(self, y: PyTree, level: Array) -> Scores:
+    def _scores(self, y: PyTree, level: Any) -> Scores:
         def covered(y: Array, ends: Array) -> Array:
             return jnp.where(jnp.isnan(ends[0]), jnp.nan, (ends[0] <= y) & (y <= ends[1]))
 

@@ -139,7 +139,7 @@ class Mixture(Marginals):
 
         def alone(is_it: Array) -> Array:
             seen = unravel(jnp.where(is_it, flat, jnp.nan))
-            logs = jax.vmap(lambda one: one.log_prob(seen))(self.components)
+            logs = jax.vmap(lambda one: one._observed_log_prob(seen))(self.components)
             return jax.nn.logsumexp(jnp.where(self.weights == 0, -jnp.inf, logs + jnp.log(self.weights)))
 
         return unravel(jax.lax.map(alone, jnp.eye(len(flat), dtype=bool)))
@@ -159,7 +159,7 @@ class Mixture(Marginals):
 
         def side(end: Array, target: float) -> Array:
             span = jnp.arcsinh((jnp.stack([flat, end]) - median) / scale)
-            edges = median + scale * jnp.sinh(jnp.linspace(*span, _CELLS + 1))
+            edges = median + scale * jnp.sinh(jnp.linspace(span[0], span[1], _CELLS + 1))
             edges = jnp.where(is_whole, jnp.round(edges), edges)
             middles = (edges[1:] + edges[:-1]) / 2
             middles = jnp.where(is_whole, jnp.floor(middles - 0.25), middles)

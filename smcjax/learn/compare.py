@@ -19,7 +19,7 @@ from smcjax.learn.result import Fit
 
 def compare(fits: Mapping[Hashable, Fit] | Sequence[Fit]) -> Table:
     """The log-likelihoods and information criteria of a list or dict of fits, lowest AIC first."""
-    named = dict(
+    named: dict[Any, Fit] = dict(
         fits if isinstance(fits, Mapping) else enumerate(fits if isinstance(fits, Sequence) else ())
     )
     if not named or not all(isinstance(one, Fit) for one in named.values()):

@@ -11,7 +11,7 @@ import dataclasses
 import math
 import statistics
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ from smcjax.learn.state import start
 from smcjax.learn.status import Status
 
 _MOST_FITS, _FARTHEST = 25, 1e4  # standard errors
+_STIFFNESS = 9.0  # of a penalty, beside that of the likelihood
+_WIDEST_GAP = 0.05
 _NUM_FILTERS = 8  # bootstrap filters for a point at which nothing is left to fit
 
 
@@ -63,13 +65,22 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
     z *= math.sqrt(1 + 2 * (fit.log_likelihood_error / z) ** 2 * _is_by_surface(fit))
 
     def end(sign: int) -> float:
-        method = plain.method.for_assessment() or plain.method
-        latest, reached = fit.model, [(0.0, 0.0)]
-
-        def root(distance: float) -> float:
-            nonlocal latest, method
-            scale = math.sqrt(spread * max(spread, min(reached[-1][0], distance))) / 3
-            target, scale = np.array([centre + sign * distance, scale])
+        method, latest = plain.method.for_assessment() or plain.method, fit.model
+        near, far = _Point(0.0, 0.0, 0.0), None
+        for count in range(_MOST_FITS):
+            variance = spread * max(spread, near.distance) / _STIFFNESS
+            if far is not None:  # a softer penalty could jump over where the profile is convex
+                variance = min(variance, far.distance**2 / _STIFFNESS)
+            distance = near.target(variance)
+            if far is not None:
+                share = (z - near.root) / (far.root - near.root)
+                distance += (far.target(variance) - distance) * min(max(share, 0.03), 0.97)
+            elif distance > _FARTHEST * spread:
+                break
+            else:
+                growth = min(z / max(near.root, 1e-9) + 0.05 * 2**count, 3)
+                distance = distance * growth if count else z * spread
+            target, scale = np.array([centre + sign * distance, variance**0.5])
             penalty = Penalty(target=target, scale=scale, function=function)
             objective = plain.replace(method=method, basis=None, penalty=penalty)
             result = _refit(
@@ -78,21 +89,35 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
             method = result.state._objective.method
             latest = result.model if result.verdict.status is Status.CONVERGED else latest
             fall = top - result.log_likelihood - float(plain.prior(result.model))
-            value = float(np.ravel(function(result.model))[0])
-            reached.append((sign * (value - centre), math.sqrt(2 * max(fall, 0))))
-            return reached[-1][1]
-
-        farthest = _FARTHEST * spread
-        if _solve(root, z, z * spread, farthest, tolerance) < math.inf:
-            (a, low), (b, high) = sorted(reached, key=lambda pair: abs(pair[1] - z))[:2]
-            is_near = abs(low - z) < tolerance
-            return centre + sign * (
-                a * z / low if is_near else a + (b - a) * (z - low) / (high - low)
-            )
-        distance = reached[-1][0]  # the function's range has ended, or it has no end
-        return centre + sign * (math.inf if distance > farthest / 2 else distance)
+            reached = sign * (float(np.ravel(function(result.model))[0]) - centre)
+            point = _Point(reached, (distance - reached) / variance, math.sqrt(2 * max(fall, 0)))
+            if abs(point.root - z) < tolerance:
+                return centre + sign * reached * z / point.root
+            near, far = (point, far) if point.root < z else (near, point)
+        if far is not None:
+            if far.distance - near.distance > _WIDEST_GAP * far.distance:
+                low, high = sorted(centre + sign * a.distance for a in (near, far))
+                raise ValueError(
+                    f"The profile jumps between {low:g} and {high:g}, and the interval ends there. "
+                    f"Check that the function is smooth, or write the model with it as a field."
+                )
+            return centre + sign * (near.distance + far.distance) / 2
+        has_followed = near.distance > distance / 100  # otherwise the function's range has ended
+        return centre + sign * (math.inf if has_followed else near.distance)
 
     return end(-1), end(1)
+
+
+class _Point(NamedTuple):
+    """Of a profile: how far the function is from its estimate, the slope there, and √(2 × fall)."""
+
+    distance: float
+    slope: float
+    root: float
+
+    def target(self, variance: float) -> float:
+        """The one that a penalty of this variance needs, to hold the fit here."""
+        return self.distance + self.slope * variance
 
 
 def _spread_at_edge(fit: Any, function: Any) -> float:

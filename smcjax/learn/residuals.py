@@ -12,7 +12,7 @@ _FEWEST = 8
 
 def tested(residuals: Mapping[Hashable, np.ndarray], lags: int | None) -> Table:
     """For each channel's `(T,)` residuals, with NaN at gaps."""
-    rows = {}
+    rows: dict[Hashable, tuple[float, int, float]] = {}
     for channel, values in residuals.items():
         seen = values[~np.isnan(values)]
         count = lags or max(min(10, len(seen) // 5), 1)

@@ -161,7 +161,8 @@ def rolling_forecast(
     with chunks.whole_machine(), batched.batch(len(origins)):
         own, rows = jax.tree.map(batched.Batched, (models, (past, later[1], origins)))
         host_key = None if key is None else jax.device_get(chunks.HostKey.of(key))
-        found = _forecast(method, model if own is None else own, *rows, host_key, num_steps)
+        arguments: Any = method, model if own is None else own, *rows, host_key, num_steps
+        found = _forecast(*arguments)
         forecasts, collapsed = jax.device_put(jax.tree.map(batched.rows_of, found))
     given.warn_if(None if collapsed is None else collapsed.any(), start=None)
     return Rolling(origins, forecasts, later[0], fits, labels_of(y, inputs))

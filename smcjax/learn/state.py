@@ -61,8 +61,7 @@ class FitState(Record):
 
     @property
     def converged(self) -> Array:
-        """Whether the optimiser has found a maximum. Optax only ever comes to rest, as does exact or
-        plain EM.
+        """Whether the optimiser has found a maximum. Optax and most EM only come to rest.
 
         It is false where the method's likelihood is far off, as on too narrow a grid.
         """

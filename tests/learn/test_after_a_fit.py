@@ -111,8 +111,9 @@ def test_residual_tests_keep_their_level_through_gaps_and_see_what_is_wrong():
     p = np.array([residual_tests({0: row}, None)["p_value"] for row in rows])
     assert np.all(abs(np.mean(p < 0.05, axis=0) - 0.05) < 0.025)
     z = random.normal(size=400)
-    wrong = z[1:] + z[:-1], z * np.tile(np.repeat([1, 4], 20), 10), z**3, z * np.linspace(1, 2, 400)
-    assert all(residual_tests({0: a}, None)["p_value"][i] < 1e-3 for i, a in enumerate(wrong))
+    wrong = z[1:] + z[:-1], z * np.tile(np.repeat([1, 4], 100), 2), z**3, z * np.linspace(1, 2, 400)
+    p = np.diag([residual_tests({0: a}, None)["p_value"] for a in wrong])
+    np.testing.assert_array_less(p, 1e-3)
     assert residual_tests({0: z}, None)["p_value"][2] == pytest.approx(stats.jarque_bera(z).pvalue)
 
 

@@ -80,7 +80,7 @@ class Target:
         free[:, self.point.active] = points
         seeds = self.random.integers(2**32, size=1 if same_noise else len(free), dtype=np.uint32)
         with chunks.whole_machine(), batched.batch(len(free)):
-            rows = map(batched.Batched, (free, np.resize(seeds, len(free))))
+            rows: Any = map(batched.Batched, (free, np.resize(seeds, len(free))))
             found = _evaluate(self.objective, self.anchor, *rows)
             return [batched.rows_of(a).astype(float) for a in found]
 
