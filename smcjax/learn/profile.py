@@ -70,7 +70,8 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
         for count in range(_MOST_FITS):
             variance = spread * max(spread, near.distance) / _STIFFNESS
             if far is not None:  # a softer penalty could jump over where the profile is convex
-                variance = min(variance, far.distance**2 / _STIFFNESS)
+                reach = min(far.distance, z**2 / near.slope if near.slope > 0 else math.inf)
+                variance = min(variance, reach**2 / _STIFFNESS)
             distance = near.target(variance)
             if far is not None:
                 share = (z - near.root) / (far.root - near.root)
