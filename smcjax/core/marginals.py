@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from smcjax.core.frames import BAND, statistics_of, table
 from smcjax.core.labels import Labelled
 from smcjax.core.program import program
-from smcjax.core.series import as_observations
+from smcjax.core.series import Panel, as_observations, as_series
 from smcjax.core.steps import describe_shapes
 from smcjax.core.types import PyTree, is_concrete
 
@@ -66,7 +66,8 @@ class Marginals(Labelled):
         """The log score, the CRPS and the coverage, given the values that came true."""
         if not 0 < level < 1:
             raise ValueError(f"level is {level}, but must be between 0 and 1. For 90%, write 0.9.")
-        y, like = as_observations(y), jax.eval_shape(lambda a: a.mean, self)
+        y = as_series(y, None).y if isinstance(y, Panel) else as_observations(y)
+        like = jax.eval_shape(lambda a: a.mean, self)
         sizes = [jax.tree.map(lambda a: [n for n in a.shape if n != 1], a) for a in (y, like)]
         if sizes[0] != sizes[1]:
             raise ValueError(
@@ -80,7 +81,8 @@ class Marginals(Labelled):
     @program
     def _scores(self, y: PyTree, level: Any) -> Scores:
         def covered(y: Array, ends: Array) -> Array:
-            return jnp.where(jnp.isnan(ends[0]), jnp.nan, (ends[0] <= y) & (y <= ends[1]))
+            is_within = ((ends[0] <= y) & (y <= ends[1])).astype(float)
+            return jnp.where(jnp.isfinite(ends[1] - ends[0]), is_within, jnp.nan)
 
         ends = self._quantiles(jnp.stack([1 - level, 1 + level]) / 2)
         parts = (self._each(a, y) for a in (type(self)._log_score, type(self)._crps))

@@ -140,7 +140,9 @@ class Mixture(Marginals):
         def alone(is_it: Array) -> Array:
             seen = unravel(jnp.where(is_it, flat, jnp.nan))
             logs = jax.vmap(lambda one: one._observed_log_prob(seen))(self.components)
-            return jax.nn.logsumexp(jnp.where(self.weights == 0, -jnp.inf, logs + jnp.log(self.weights)))
+            return jax.nn.logsumexp(
+                jnp.where(self.weights == 0, -jnp.inf, logs + jnp.log(self.weights))
+            )
 
         return unravel(jax.lax.map(alone, jnp.eye(len(flat), dtype=bool)))
 
@@ -151,9 +153,13 @@ class Mixture(Marginals):
         """
         flat, unravel = ravel_pytree(y)
         supports = _like(y, self.supports)
-        is_whole = ravel_pytree(jax.tree.map(lambda a, s: jnp.full_like(a, s.whole), y, supports))[0] > 0
+        is_whole = (
+            ravel_pytree(jax.tree.map(lambda a, s: jnp.full_like(a, s.whole), y, supports))[0] > 0
+        )
         levels = jnp.array([_TAIL, 0.25, 0.5, 0.75, 1 - _TAIL])
-        low, lower, median, upper, high = jax.lax.map(lambda p: ravel_pytree(self._quantile(p))[0], levels)
+        low, lower, median, upper, high = jax.lax.map(
+            lambda p: ravel_pytree(self._quantile(p))[0], levels
+        )
         scale = jnp.maximum(jnp.where(is_whole, _CELLS / 4, (high - low) * _TAIL), upper - lower)
         scale = jnp.where(scale > 0, scale, 1)
 

@@ -33,7 +33,8 @@ from smcjax.learn.status import Status
 
 _MOST_FITS, _FARTHEST = 25, 1e4  # standard errors
 _STIFFNESS = 9.0  # of a penalty, beside that of the likelihood
-_WIDEST_GAP = 0.05
+_LEVEL = 0.05  # nats, for as far again
+_WIDEST_GAP, _MOST_ROUNDING = 0.05, 0.003
 _NUM_FILTERS = 8  # bootstrap filters for a point at which nothing is left to fit
 
 
@@ -60,6 +61,11 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
         raise ValueError("No free parameter moves the function at the fit, so it has no interval.")
     if not spread > 0:  # at an edge, where the errors are withheld
         spread = _spread_at_edge(fit, function)
+    if epsilon() * abs(centre) > _MOST_ROUNDING * spread:
+        raise ValueError(
+            f"The function is {centre:g} and varies by about {spread:.2g}, which rounding blurs. "
+            f"Leave any constant out of it, or turn on jax_enable_x64."
+        )
     top = fit.log_likelihood + float(plain.prior(fit.model))
     optimizer = IteratedFiltering() if _is_by_surface(fit) else Newton()
     z *= math.sqrt(1 + 2 * (fit.log_likelihood_error / z) ** 2 * _is_by_surface(fit))
@@ -83,16 +89,20 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
             target, scale = np.array([centre + sign * distance, variance**0.5])
             penalty = Penalty(target=target, scale=scale, function=function)
             objective = plain.replace(method=method, basis=None, penalty=penalty)
-            result = _refit(
-                start(optimizer, objective, latest, state._key), f"a value of {target:g}"
-            )
+            first = start(optimizer, objective, latest, state._key)
+            try:
+                result = _refit(first, f"a value of {target:g}")
+            except ValueError:
+                if far is None and count > 1 and abs(near.slope) * near.distance < _LEVEL:
+                    return sign * math.inf  # as for a logarithm, whose argument has underflowed
+                raise
             method = result.state._objective.method
             latest = result.model if result.verdict.status is Status.CONVERGED else latest
             fall = top - result.log_likelihood - float(plain.prior(result.model))
             reached = sign * (float(np.ravel(function(result.model))[0]) - centre)
             point = _Point(reached, (distance - reached) / variance, math.sqrt(2 * max(fall, 0)))
             if abs(point.root - z) < tolerance:
-                return centre + sign * reached * z / point.root
+                return centre + sign * point.extended(z, method.is_random)
             near, far = (point, far) if point.root < z else (near, point)
         if far is not None:
             if far.distance - near.distance > _WIDEST_GAP * far.distance:
@@ -118,6 +128,12 @@ class _Point(NamedTuple):
     def target(self, variance: float) -> float:
         """The one that a penalty of this variance needs, to hold the fit here."""
         return self.distance + self.slope * variance
+
+    def extended(self, z: float, is_noisy: bool) -> float:
+        """The distance at a root nearby, by Newton's step. A noisy slope gives way to the chord."""
+        chord = self.root**2 / self.distance
+        slope = chord if is_noisy else max(self.slope, chord / 4)
+        return self.distance + (z - self.root) * self.root / slope
 
 
 def _spread_at_edge(fit: Any, function: Any) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from smcjax.core.table import Table
+from smcjax.core.types import epsilon
 
 _FEWEST = 8
 
@@ -13,7 +14,15 @@ _FEWEST = 8
 def tested(residuals: Mapping[Hashable, np.ndarray], lags: int | None) -> Table:
     """For each channel's `(T,)` residuals, with NaN at gaps."""
     rows: dict[Hashable, tuple[float, int, float]] = {}
+    notes = []
     for channel, values in residuals.items():
+        if len(steps := np.flatnonzero(np.isinf(values))):  # a cdf has rounded to 0 or 1
+            bound = np.max(abs(values[np.isfinite(values)]), initial=-special.ndtri(epsilon()))
+            values = np.clip(values, -bound, bound)
+            notes.append(
+                f"At step {steps[0]}, and {len(steps) - 1} later, a value is too far from its "
+                f"prediction to measure, and counts as a residual of size {bound:.1f}. Check it."
+            )
         seen = values[~np.isnan(values)]
         count = lags or max(min(10, len(seen) // 5), 1)
         if len(seen) < max(_FEWEST, count + 1):
@@ -29,7 +38,8 @@ def tested(residuals: Mapping[Hashable, np.ndarray], lags: int | None) -> Table:
         }
         rows |= {(channel, name) if len(residuals) > 1 else name: a for name, a in tests.items()}
     columns = map(np.array, zip(*rows.values(), strict=True))
-    return Table(tuple(rows), dict(zip(("statistic", "df", "p_value"), columns, strict=True)))
+    titles = "statistic", "df", "p_value"
+    return Table(tuple(rows), dict(zip(titles, columns, strict=True)), tuple(notes))
 
 
 def _ljung_box(values: np.ndarray, lags: int) -> tuple[float, int, float]:

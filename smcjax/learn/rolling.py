@@ -25,7 +25,7 @@ from smcjax.core.table import Table
 from smcjax.core.transform import Fixed
 from smcjax.core.types import PyTree, is_concrete, take
 from smcjax.forecasting import ahead
-from smcjax.inference import prepare
+from smcjax.inference import keeping_history, prepare
 from smcjax.learn.batch import Fits, fit_batch
 
 
@@ -52,24 +52,26 @@ class Rolling:
 
     def summary(self, level: float = 0.9) -> Table:
         """Their means for each horizon, with the root mean squared error."""
-        squares = jax.tree.map(lambda a, b: (a - b) ** 2, self.forecasts.mean, self.actual)
-        parts = [self._by_channel(a) for a in (self.actual, *self.scores(level), squares)]
-        rows = {}
-        for channel in parts[0]:
-            values = np.array([part[channel] for part in parts], float).reshape(
-                5, len(self.origins), -1
-            )
-            for horizon, own in enumerate(values.transpose(2, 0, 1), 1):
-                seen, name = own[1:, ~np.isnan(own[0])], f"{horizon} ahead"
-                means = seen.mean(axis=1) if seen.size else np.full(4, np.nan)
-                rows[(channel, name) if len(parts[0]) > 1 else name] = (
-                    seen.shape[1],
-                    *means[:3],
-                    means[3] ** 0.5,
-                )
+        parts = self.actual, self.forecasts.mean, *self.scores(level)
+        channels, rows = list(map(self._by_channel, parts)), {}
+        is_lost = np.zeros(len(self.origins), bool)
+        for channel in channels[0]:
+            values = np.array([a[channel].reshape(len(self.origins), -1) for a in channels], float)
+            for horizon, (y, mean, *scores) in enumerate(values.transpose(2, 0, 1), 1):
+                is_seen, is_blank = ~np.isnan(y), np.isnan(scores[-1])
+                seen = np.array([*scores, np.where(is_blank, np.nan, y - mean) ** 2])[:, is_seen]
+                *means, square = seen.mean(axis=1) if seen.size else np.full(4, np.nan)
+                name = (channel, f"{horizon} ahead") if len(channels[0]) > 1 else f"{horizon} ahead"
+                rows[name] = is_seen.sum(), *means, square**0.5
+                is_lost |= is_seen & is_blank
+        notes = [
+            f"{is_lost.sum()} origins, the last after {last} steps, have no forecast: too little "
+            f"had been seen, or the filter failed. Give a later start, or see fits.status."
+            for last in self.origins[is_lost][-1:]
+        ]
         titles = "count", "log_score", "crps", "coverage", "rmse"
         columns = map(np.array, zip(*rows.values(), strict=True))
-        return Table(tuple(rows), dict(zip(titles, columns, strict=True)))
+        return Table(tuple(rows), dict(zip(titles, columns, strict=True)), tuple(notes))
 
     def to_pandas(self, quantiles: Any = BAND, level: float = 0.9) -> Any:
         """A DataFrame with a row for each time that was forecast, from each horizon."""
@@ -157,6 +159,8 @@ def rolling_forecast(
         }
         fits = fit_batch(model, _as_panel(take(past, np.s_[::every])), key=key, **options)
         models = take(jax.device_get(fits.model), np.arange(len(origins)) // every)
+    else:  # a fit would have reported the method's doubts
+        keeping_history(given)
     later = take(series[:2], np.add.outer(origins, np.arange(num_steps)))
     with chunks.whole_machine(), batched.batch(len(origins)):
         own, rows = jax.tree.map(batched.Batched, (models, (past, later[1], origins)))

@@ -53,3 +53,12 @@ def test_values_of_another_shape_are_refused():
     forecast = smc.forecast(NoisyAR(), noisy_ar_series(12), 3, method=smc.Kalman())
     with pytest.raises(ValueError, match=r"y has shape \(4,\), but .* \(3,\)"):
         forecast.observations.scores(np.zeros(4))
+
+
+def test_a_panel_is_scored_and_a_diffuse_step_is_not():
+    panel = smc.Panel([[1.0, 2, 4], [3.0, 1]])
+    posterior = smc.filter(smc.models.LocalLevel(), panel)
+    found = posterior.predictions.scores(panel)
+    for part in found:
+        np.testing.assert_array_equal(np.isnan(part), [[1, 0, 0], [1, 0, 1]])
+    assert found.log_score[1, 1] == pytest.approx(stats.norm.logpdf(1, 3, 3**0.5))

@@ -65,6 +65,19 @@ def test_an_interval_stops_at_the_end_of_a_range_or_has_no_end():
 
 
 @pytest.mark.slow
+def test_an_interval_follows_a_steep_function_and_a_logarithm_in_float32(float32):
+    found = smc.fit(smc.models.LocalLevel(), smc.datasets.load("nile").y / 100)
+    ends = np.array(found.profile_interval(lambda m: m.level_var**4)) ** 0.25
+    np.testing.assert_allclose(ends, found.profile_interval("level_var"), 0.01)
+    y = np.random.default_rng(1).normal(size=12)
+    walk = smc.fit(smc.models.LocalLevel(), np.cumsum(y) + y[::-1] / 2)
+    low, high = walk.profile_interval(lambda m: jnp.log(m.obs_var))
+    assert low == -np.inf and np.exp(high) == pytest.approx(
+        walk.profile_interval("obs_var")[1], 0.01
+    )
+
+
+@pytest.mark.slow
 def test_a_coefficient_that_is_constrained_with_others_has_an_interval(fit):
     found = smc.fit(smc.models.AR(), Y).profile_interval("ar[0]")
     np.testing.assert_allclose(found, fit.profile_interval("phi"), 1e-4)
@@ -75,6 +88,8 @@ def test_a_function_must_give_one_number_that_moves(fit):
         fit.profile_interval(lambda m: jnp.stack([m.phi, m.sigma]))
     with pytest.raises(ValueError, match="No free parameter moves"):
         fit.profile_interval(lambda m: 0 * m.phi)
+    with pytest.raises(ValueError, match="rounding blurs"):
+        fit.profile_interval(lambda m: m.phi + 1e15)
 
 
 def test_fits_are_ranked_by_aic(fit):
@@ -115,6 +130,13 @@ def test_residual_tests_keep_their_level_through_gaps_and_see_what_is_wrong():
     p = np.diag([residual_tests({0: a}, None)["p_value"] for a in wrong])
     np.testing.assert_array_less(p, 1e-3)
     assert residual_tests({0: z}, None)["p_value"][2] == pytest.approx(stats.jarque_bera(z).pvalue)
+
+
+def test_an_infinite_residual_counts_as_a_large_one():
+    z = np.random.default_rng(0).normal(size=100)
+    table = residual_tests({0: np.where(np.arange(100) == 7, np.inf, z)}, None)
+    assert np.isfinite(table["p_value"]).all() and table["p_value"][2] < 1e-6
+    assert "At step 7" in repr(table)
 
 
 def test_a_stream_goes_on_from_a_fit():

@@ -63,6 +63,19 @@ def test_a_given_model_is_scored_on_the_series_index():
     assert summary["rmse"][1] == pytest.approx(np.sqrt(np.mean((later["mean"] - Y[31:]) ** 2)))
 
 
+def test_an_origin_without_a_forecast_has_no_score():
+    y = np.where(np.arange(40) < 32, np.nan, Y)
+    table = smc.rolling_forecast(smc.models.LocalLevel(), y, start=30, refit=False).summary()
+    assert np.isnan([table["rmse"], table["coverage"]]).all()
+    assert "the last after 32 steps, have no forecast" in repr(table)
+
+
+@pytest.mark.slow
+def test_a_given_model_has_its_methods_doubts():
+    with pytest.warns(UserWarning, match="grid"):
+        smc.rolling_forecast(NoisyAR(), Y, start=38, refit=False, method=smc.Grid(-1.0, 1.0, 50))
+
+
 @pytest.mark.slow
 def test_particles_and_inputs_look_no_further_ahead():
     u, model = np.cos(np.arange(40.0)), smc.models.PoissonAR(coefficients=[0.5])

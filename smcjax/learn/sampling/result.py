@@ -13,13 +13,13 @@ from scipy import special
 from smcjax.core.frames import require_pandas
 from smcjax.core.leaves import named_leaves
 from smcjax.core.table import Table
-from smcjax.core.transform import entry_names, with_entries
+from smcjax.core.transform import entry_names
 from smcjax.learn.sampling.proposal import effective_size, normalized
-from smcjax.learn.sampling.target import Target
+from smcjax.learn.sampling.target import Target, Weighted
 
 _ONE_LABELLING = (
-    "converged: for the labelling of the states that the start has. If the prior treats K states "
-    "alike and they are well apart, add log K! to the evidence."
+    "converged: if the prior treats K states alike and they are well apart, the draws keep one "
+    "labelling of them. Then add log K! to the evidence."
 )
 
 
@@ -43,14 +43,8 @@ class Draws:
     _columns: dict[str, np.ndarray]
 
     @staticmethod
-    def _of(
-        target: Target,
-        log_weights: np.ndarray,
-        values: np.ndarray,
-        count: int,
-        doubt: str | None,
-    ) -> "Draws":
-        log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
+    def _of(target: Target, draws: Weighted, count: int, doubt: str | None) -> "Draws":
+        log_weights, values = draws.log_weights, draws.entries
         worth, random, anchor = effective_size(log_weights), target.random, target.anchor
         total = np.nan_to_num(normalized(log_weights)).cumsum()
         strata = (np.arange(count) + random.random()) / count * total[-1]
@@ -59,20 +53,19 @@ class Draws:
         columns = zip(
             np.array(entry_names(anchor))[is_free].tolist(), chosen.T[is_free], strict=True
         )
-        has_labels = "transition_probs" in target.objective.held.free_names
         if doubt:
             warnings.warn(f"The draws are not to be trusted. {doubt}", stacklevel=3)
         is_improper = doubt is not None and doubt.startswith("improper")
         evidence = special.logsumexp(log_weights) - np.log(len(log_weights))
         return Draws(
-            model=jax.device_put(with_entries(anchor, chosen, keep=True)),
+            model=target.model_at(chosen),
             log_evidence=np.nan if is_improper else float(evidence),
             log_evidence_error=np.nan
             if is_improper or not worth
             else max(1 / worth - 1 / len(values), 0) ** 0.5,
             effective_sample_size=worth,
             converged=doubt is None,
-            status=doubt or (_ONE_LABELLING if has_labels else "converged"),
+            status=doubt or (_ONE_LABELLING if target.has_labels else "converged"),
             _columns=dict(columns),
         )
 

@@ -42,9 +42,12 @@ class Tails(NamedTuple):
         flips = np.vstack([np.eye(len(std)), np.ones(len(std))]) * ~target.bounded
         mirrored = (centre * (1 - 2 * flips))[(abs(flips * centre) > 2 * std).any(axis=1)]
 
-        found = target.evaluate(np.vstack([centre, mirrored, points[is_wanted]]), True)[0]
+        values = target.evaluate(np.vstack([centre, mirrored, points[is_wanted]]), True)
+        is_random = target.objective.method.is_random
+        # A grid's likelihood rises without end where it is too coarse. Particles are only too low.
+        found = np.where(values.is_off & (not is_random), np.nan, values.heights)
         (top,), images, along = np.split(found, [1, 1 + len(mirrored)])
-        heights, is_random = np.full(is_wanted.shape, np.nan), target.objective.method.is_random
+        heights = np.full(is_wanted.shape, np.nan)
         heights[is_wanted] = along
         level = _LEVEL_IN_NOISE if is_random else _LEVEL + 100 * epsilon() * abs(top)
         endless = [_is_endless(a - top, level, b > 0) for a, b in zip(heights, spans, strict=True)]

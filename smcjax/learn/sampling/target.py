@@ -15,7 +15,7 @@ from smcjax.core.control import on_host
 from smcjax.core.leaves import is_valid
 from smcjax.core.model import Model
 from smcjax.core.program import program
-from smcjax.core.transform import FixedMask, Transform, entries
+from smcjax.core.transform import FixedMask, Transform, entries, with_entries
 from smcjax.core.types import PyTree
 from smcjax.learn import loop
 from smcjax.learn.kernels import Point, locate
@@ -44,6 +44,39 @@ class Mode(NamedTuple):
     covariance: np.ndarray
     height: float
 
+    @property
+    def mass(self) -> float:
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
+
+
+class Values(NamedTuple):
+    """At each of some points.
+
+    Attributes:
+        heights: the log-density. It is NaN where rounding has taken the model out of its range.
+        priors: the user's `log_prior`.
+        is_off: the method knows that its likelihood is wrong, in a way that no weight would show.
+    """
+
+    heights: np.ndarray
+    priors: np.ndarray
+    entries: np.ndarray
+    is_off: np.ndarray
+
+
+class Weighted(NamedTuple):
+    """Draws. One whose density `is_undefined` has no weight."""
+
+    points: np.ndarray
+    entries: np.ndarray
+    log_weights: np.ndarray
+    is_undefined: np.ndarray
+    is_off: np.ndarray
+
+    @staticmethod
+    def joined(parts: list["Weighted"]) -> "Weighted":
+        return Weighted(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 @dataclasses.dataclass
 class Target:
@@ -71,18 +104,38 @@ class Target:
     def has_two_ends(self) -> np.ndarray:
         return self.point.has_two_ends[self.point.active]
 
-    def evaluate(self, points: np.ndarray, same_noise: bool = False) -> PyTree:
-        """At each point: the log-density, the prior's part of it, and the model's `entries`.
+    @property
+    def has_labels(self) -> bool:
+        """Whether it has discrete states, whose numbers are arbitrary."""
+        return "transition_probs" in self.objective.held.free_names
 
-        The first is NaN where rounding has taken the model out of its range.
-        """
+    def model_at(self, entries: np.ndarray) -> Model:
+        return jax.device_put(with_entries(self.anchor, entries, keep=True))
+
+    def evaluate(self, points: np.ndarray, same_noise: bool = False) -> Values:
         free = np.tile(self.point.free, (len(points), 1))
         free[:, self.point.active] = points
         seeds = self.random.integers(2**32, size=1 if same_noise else len(free), dtype=np.uint32)
         with chunks.whole_machine(), batched.batch(len(free)):
             rows: Any = map(batched.Batched, (free, np.resize(seeds, len(free))))
             found = _evaluate(self.objective, self.anchor, *rows)
-            return [batched.rows_of(a).astype(float) for a in found]
+            *numbers, is_off = map(batched.rows_of, found)
+        return Values._make([*(a.astype(float) for a in numbers), is_off])
+
+    def weighted(self, points: np.ndarray, log_proposal: np.ndarray) -> Weighted:
+        """Raises where the prior is NaN, unless that is so far out that rounding may be why."""
+        found = self.evaluate(points)
+        middle = np.where(self.has_two_ends, 0, self.point.free[self.point.active])
+        is_near = (abs(points - middle) * self.bounded < 10).all(axis=1)
+        if (is_bad := is_near & ~(found.priors < np.inf)).any():
+            raise ValueError(
+                f"log_prior is {found.priors[is_bad][0]} at "
+                f"{self.model_at(found.entries[is_bad][0])}. Return -inf where the prior is zero, "
+                f"or declare that parameter's range with smc.param."
+            )
+        is_undefined = ~(found.heights < np.inf)
+        log_weights = np.where(is_undefined, -np.inf, found.heights - log_proposal)
+        return Weighted(points, found.entries, log_weights, is_undefined, found.is_off)
 
     def climb(self, point: np.ndarray) -> Mode | None:
         """The mode above a point."""
@@ -124,10 +177,14 @@ def _evaluate(objective: Objective, anchor: Model, free: Array, seed: Array) -> 
     transform, given = objective.transform(anchor), objective.log_prior
     assert isinstance(given, InCoordinates)
     model, key = transform.rebuild(free), jax.random.key(seed)
-    value, _ = objective.each("estimate", model, key if objective.method.is_random else None)
+    method = objective.method
+    value, flags = objective.each("estimate", model, key if method.is_random else None)
+    # A collapse shows in the weights' variance. A mode of the states that is missed does not.
+    is_off = flags[1] if isinstance(flags, tuple) else method.is_far_off(model, objective.series)
     prior = jnp.where(is_valid(model), jnp.sum(given.log_prior(model), dtype=float), 0)
     total = jnp.where(prior == -jnp.inf, prior, value.sum() + prior + transform.log_jacobian(free))
-    return jnp.where(is_valid(model), total, jnp.nan), prior, entries(model)
+    is_off = jnp.any(False if is_off is None else is_off)
+    return jnp.where(is_valid(model), total, jnp.nan), prior, entries(model), is_off
 
 
 @program

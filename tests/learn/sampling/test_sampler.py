@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from jax.scipy import stats
 from scipy import special
+from scipy.stats import norm
 
 import smcjax as smc
 from smcjax import dist
+from smcjax.inference import prepare
 from smcjax.learn.sampling.proposal import Proposal, tail_index
+from smcjax.learn.sampling.search import unbiased
 from tests import posterior_grids as grids
 
 KEY, LEVEL = jax.random.key(0), smc.models.LocalLevel()
@@ -143,6 +146,91 @@ def test_a_second_mode_is_found_and_weighed():
     draws = smc.sample_parameters(Shifted(), y, prior, key=KEY, fixed="b")
     assert_close(draws, ["a"], grids.on_grid(log_density, [np.linspace(-5, 7, 5000)]))
     assert 0.5 < np.mean(draws.model.a < 0) < 0.8
+
+
+@pytest.mark.slow
+def test_an_hmm_keeps_one_labelling_so_that_its_advice_is_right():
+    y = np.random.default_rng(0).normal(np.tile(np.repeat([0.0, 4.0], 8), 5))
+    start = smc.HMM(
+        initial_probs=[0.5, 0.5],
+        transition_probs=[[0.8, 0.2], [0.2, 0.8]],
+        emissions=dist.Normal(np.array([0.0, 3.0]), np.ones(2)),
+    )
+    swapped = start.replace(emissions=dist.Normal(np.array([3.0, 0.0]), np.ones(2)))
+
+    def prior(model):
+        return stats.norm.logpdf(model.emissions.loc, 0, 10).sum() - model.emissions.scale.sum()
+
+    draws = smc.sample_parameters([start, swapped], y, prior, key=KEY)
+    assert draws.converged and "add log K!" in draws.status
+    assert np.ptp(np.sign(np.diff(draws.model.emissions.loc))) == 0
+
+
+class Squared(grids.Counts):
+    """The sign of the state is unknown, and a Laplace proposal sees only one."""
+
+    def initial(self, u):
+        return dist.Normal(0.1, 2.0)
+
+    def observation(self, x, u):
+        return dist.Normal(x**2, 0.5)
+
+
+@pytest.mark.slow
+def test_a_proposal_that_misses_a_mode_of_the_states_is_not_converged():
+    y, options = np.array([4.2, 3.6, 4.4, 3.9]), {"key": KEY, "fixed": "phi", "num_draws": 1000}
+    with pytest.warns(UserWarning, match='misses a mode of the states.*"bootstrap"'):
+        wrong = smc.sample_parameters(Squared(phi=0.95), y, grids.count_prior, **options)
+    method = smc.Particles(proposal="bootstrap")
+    right = smc.sample_parameters(Squared(phi=0.95), y, grids.count_prior, method=method, **options)
+    x = np.linspace(-4, 4, 801)
+
+    def log_density(sigma):
+        belief, moves = norm.pdf(x, 0.1, 2) * 0.01, norm.pdf(x, 0.95 * x[:, None], sigma) * 0.01
+        for value in y[:-1]:
+            belief = belief * norm.pdf(value, x**2, 0.5) @ moves
+        return np.log(belief @ norm.pdf(y[-1], x**2, 0.5)) + norm.logpdf(sigma, scale=0.5)
+
+    exact = grids.on_grid(np.vectorize(log_density), [np.linspace(0, 2, 81)])
+    assert_close(right, ["sigma"], exact)
+    assert not wrong.converged and wrong.log_evidence < exact[2] - 0.2
+
+
+@pytest.mark.slow
+def test_a_grid_that_serves_only_the_mode_is_not_converged():
+    y, method = grids.count_series(0.9, 0.25, 30), smc.Grid(-4.0, 4.0, 60)
+    with pytest.warns(UserWarning, match="likelihood is off in .* Raise num_points"):
+        assert not smc.sample_parameters(
+            grids.Counts(), y, grids.count_prior, key=KEY, method=method, num_draws=300
+        ).converged
+
+
+def test_one_draw_has_the_evidence_of_many(level):
+    y = grids.level_series(0.3, 40)
+    draws = smc.sample_parameters(LEVEL, y, grids.level_prior, key=KEY, num_draws=1)
+    assert draws.model.obs_var.shape == (1,) and draws.effective_sample_size >= 200
+    assert abs(draws.log_evidence - level.log_evidence) < 4 * draws.log_evidence_error
+    with pytest.raises(ValueError, match=r"num_draws=1,000,000,000,000 needs .* Ask for fewer"):
+        smc.sample_parameters(LEVEL, y, grids.level_prior, key=KEY, num_draws=10**12)
+
+
+def test_a_default_method_that_approximates_gives_no_weights():
+    class Spikes(Symbols):
+        def initial(self, u):
+            return self.transition({"x": 0.0}, u)
+
+        def transition(self, x, u):
+            level = dist.Normal(x["x"] / 2, 1.0)
+            return dist.Joint(kind=dist.Categorical(probs=self.probs), x=level)
+
+        def observation(self, x, u):
+            return dist.Normal(jnp.tanh(x["x"]) + x["kind"], 1.0)
+
+        def default_method(self):
+            return smc.Particles(proposal="mixture-kalman")
+
+    method, model, series, _ = prepare(Spikes(), np.zeros(5), None, KEY, None)
+    assert method.approximation and not unbiased(method, model, series).approximation
 
 
 def log_uniform(model):
