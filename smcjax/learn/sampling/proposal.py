@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 _DF, _EM_STEPS = 6.0, 15
+_RIDGE = 1e-13  # of each variance, so that a scale that follows a flat ridge can still be factored
 _WIDE_SHARE, _WIDENING = 0.1, 3.0
 
 
@@ -50,7 +51,7 @@ class Proposal(NamedTuple):
             centres = (pulls @ points + self.centres) / (pulls.sum(axis=1, keepdims=True) + 1)
             offsets = points - centres[:, None]
             scatter = (pulls[..., None] * offsets).mT @ offsets + size * self.scales
-            scales = scatter / (totals + size)[:, None, None]
+            scales = scatter * (1 + _RIDGE * np.eye(size)) / (totals + size)[:, None, None]
             new = Proposal((totals + 1) / (totals + 1).sum(), centres, scales)
         return new
 

@@ -301,3 +301,11 @@ def test_a_proposal_draws_from_its_own_density():
 def test_the_tail_index_is_that_of_pareto_weights(index):
     log_weights = np.random.default_rng(0).exponential(index, 40_000)
     assert tail_index(log_weights) == pytest.approx(index, rel=0.15)
+
+
+def test_a_proposal_can_follow_a_ridge_that_is_flat_to_rounding():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        points = np.outer(random.normal(size=400), [1e10, -1e10]) + random.normal(size=(400, 2))
+        start = Proposal(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
+        assert np.isfinite(start.refitted(points, np.full(400, 1 / 400)).log_density(points)).all()
