@@ -15,7 +15,7 @@ _SHARES = 2.0 ** np.arange(-19, 0.1, 0.5)  # of the way to a ray's end
 _FARTHEST, _FARTHEST_LOG = 2.0**20, 32.0  # in standard deviations, and in a constrained coordinate
 NEGLIGIBLE = 12.0  # nats
 _LEVEL, _LEVEL_IN_NOISE = 0.01, 0.3
-_RISE, _RISE_IN_NOISE = 0.1, 3.0
+_RISE, _RISE_IN_NOISE, _DEEPEST_IN_NOISE = 0.1, 3.0, 50.0
 
 
 class Tails(NamedTuple):
@@ -53,9 +53,9 @@ class Tails(NamedTuple):
         endless = [_is_endless(a - top, level, b > 0) for a, b in zip(heights, spans, strict=True)]
 
         lowest = np.fmin.accumulate(np.where(is_wanted, heights, top), axis=1)
-        rises = np.where(
-            heights > lowest + (_RISE_IN_NOISE if is_random else _RISE), heights, -np.inf
-        )
+        # Far below the mode, particles are so noisy that any ray seems to rise.
+        least = np.maximum(lowest + _RISE_IN_NOISE, top - _DEEPEST_IN_NOISE)
+        rises = np.where(heights > (least if is_random else lowest + _RISE), heights, -np.inf)
         peaks = np.vstack([mirrored, points[np.arange(len(rays)), rises.argmax(axis=1)]])
         merits = np.append(np.where(images > top - NEGLIGIBLE, images, -np.inf), rises.max(axis=1))
         order = np.argsort(-merits)[: np.sum(merits > -np.inf)]

@@ -11,6 +11,7 @@ from smcjax import dist
 from smcjax.inference import prepare
 from smcjax.learn.sampling.proposal import Proposal, tail_index
 from smcjax.learn.sampling.search import unbiased
+from smcjax.learn.sampling.target import Target
 from tests import posterior_grids as grids
 
 KEY, LEVEL = jax.random.key(0), smc.models.LocalLevel()
@@ -60,6 +61,14 @@ class Simulated(grids.Counts):
 def test_a_simulator_matches_the_same_grid(counts):
     draws = smc.sample_parameters(Simulated(), counts[0], grids.count_prior, key=KEY)
     assert_close(draws, ["phi", "sigma"], counts[1])
+
+
+@pytest.mark.slow
+def test_a_simulators_noise_far_from_the_mode_is_not_climbed(float32, monkeypatch):
+    monkeypatch.setattr(Target, "climb", lambda *_: pytest.fail("Each climb takes minutes."))
+    model, y = smc.models.SIR(population=763), smc.datasets.load("school_flu").y
+    draws = smc.sample_parameters(model, y, lambda m: -m.beta / 2 - m.gamma, key=KEY, num_draws=300)
+    assert draws.converged
 
 
 class Coins(smc.Model):
