@@ -33,7 +33,7 @@ from smcjax.learn.status import Status
 
 _MOST_FITS, _FARTHEST = 25, 1e4  # standard errors
 _STIFFNESS = 9.0  # of a penalty, beside that of the likelihood
-_LEVEL = 0.05  # nats, for as far again
+_BEYOND_DOUBT = 20.0  # standard errors, over which the profile has not fallen
 _WIDEST_GAP, _MOST_ROUNDING = 0.05, 0.003
 _NUM_FILTERS = 8  # bootstrap filters for a point at which nothing is left to fit
 
@@ -59,8 +59,10 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
     spread = float(np.ravel(fit.std_error(function))[0])
     if spread == 0:
         raise ValueError("No free parameter moves the function at the fit, so it has no interval.")
-    if not spread > 0:  # at an edge, where the errors are withheld
-        spread = _spread_at_edge(fit, function)
+    inside = fit.model
+    if not spread > 0:  # at an edge, where the errors are withheld and no penalty has a slope
+        inside = with_entries(fit.model, fit._row.parameter_history[0], keep=True)
+        spread = abs(float(np.ravel(function(inside))[0]) - centre) or abs(centre) or 1.0
     if epsilon() * abs(centre) > _MOST_ROUNDING * spread:
         raise ValueError(
             f"The function is {centre:g} and varies by about {spread:.2g}, which rounding blurs. "
@@ -71,7 +73,7 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
     z *= math.sqrt(1 + 2 * (fit.log_likelihood_error / z) ** 2 * _is_by_surface(fit))
 
     def end(sign: int) -> float:
-        method, latest = plain.method.for_assessment() or plain.method, fit.model
+        method, latest = plain.method.for_assessment() or plain.method, inside
         near, far = _Point(0.0, 0.0, 0.0), None
         for count in range(_MOST_FITS):
             variance = spread * max(spread, near.distance) / _STIFFNESS
@@ -93,7 +95,7 @@ def _of_function(fit: Any, function: Any, z: float, tolerance: float) -> tuple[f
             try:
                 result = _refit(first, f"a value of {target:g}")
             except ValueError:
-                if far is None and count > 1 and abs(near.slope) * near.distance < _LEVEL:
+                if far is None and near.distance > _BEYOND_DOUBT * spread:
                     return sign * math.inf  # as for a logarithm, whose argument has underflowed
                 raise
             method = result.state._objective.method
@@ -134,13 +136,6 @@ class _Point(NamedTuple):
         chord = self.root**2 / self.distance
         slope = chord if is_noisy else max(self.slope, chord / 4)
         return self.distance + (z - self.root) * self.root / slope
-
-
-def _spread_at_edge(fit: Any, function: Any) -> float:
-    """How far the function is from its value at the start of the fit, or its own size."""
-    first = with_entries(fit.model, fit._row.parameter_history[0], keep=True)
-    values = [float(np.ravel(function(model))[0]) for model in (fit.model, first)]
-    return abs(values[1] - values[0]) or abs(values[0]) or 1.0
 
 
 def _refit(state: Any, what: str) -> Any:

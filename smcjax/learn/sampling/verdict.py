@@ -22,11 +22,6 @@ def doubt(target: Target, survey: Survey, draws: Weighted, wanted: int) -> str |
         )
     if own := method.doubt(target.anchor, series):
         return f"unreliable: {own}"
-    if (undefined := draws.is_undefined.mean()) > _MOST_UNDEFINED:
-        return (
-            f"unreliable: the likelihood is NaN or infinite at {undefined:.0%} of the draws. "
-            f"Make the prior zero where the model is not defined, or turn on jax_enable_x64."
-        )
     if (off := normalized(draws.log_weights) @ draws.is_off) > _MOST_OFF:
         worst = target.model_at(
             draws.entries[draws.is_off][draws.log_weights[draws.is_off].argmax()]
@@ -38,6 +33,11 @@ def doubt(target: Target, survey: Survey, draws: Weighted, wanted: int) -> str |
             else "Use method=smc.Particles()."
         )
         return f"unreliable: the likelihood is off in {off:.0%} of the posterior. {cause}"
+    if (undefined := draws.is_undefined.mean()) > _MOST_UNDEFINED:
+        return (
+            f"unreliable: the likelihood is NaN or infinite at {undefined:.0%} of the draws. "
+            f"Make the prior zero where the model is not defined, or turn on jax_enable_x64."
+        )
     worth, tail = effective_size(draws.log_weights), tail_index(draws.log_weights)
     if len(survey.modes) > MOST_MODES:
         found = "the posterior has too many modes"
