@@ -15,7 +15,7 @@ _SHARES = 2.0 ** np.arange(-19, 0.1, 0.5)  # of the way to a ray's end
 _FARTHEST, _FARTHEST_LOG = 2.0**20, 32.0  # in standard deviations, and in a constrained coordinate
 NEGLIGIBLE = 12.0  # nats
 _LEVEL, _LEVEL_IN_NOISE = 0.01, 0.3
-_RISE, _RISE_IN_NOISE = 0.1, 3.0
+_RISE, _RISE_IN_NOISE, _DEEPEST_IN_NOISE = 0.1, 3.0, 50.0
 
 
 class Tails(NamedTuple):
@@ -42,17 +42,20 @@ class Tails(NamedTuple):
         flips = np.vstack([np.eye(len(std)), np.ones(len(std))]) * ~target.bounded
         mirrored = (centre * (1 - 2 * flips))[(abs(flips * centre) > 2 * std).any(axis=1)]
 
-        found = target.evaluate(np.vstack([centre, mirrored, points[is_wanted]]), True)[0]
+        values = target.evaluate(np.vstack([centre, mirrored, points[is_wanted]]), True)
+        is_random = target.objective.method.is_random
+        # A grid's likelihood rises without end where it is too coarse. Particles are only too low.
+        found = np.where(values.is_off & (not is_random), np.nan, values.heights)
         (top,), images, along = np.split(found, [1, 1 + len(mirrored)])
-        heights, is_random = np.full(is_wanted.shape, np.nan), target.objective.method.is_random
+        heights = np.full(is_wanted.shape, np.nan)
         heights[is_wanted] = along
         level = _LEVEL_IN_NOISE if is_random else _LEVEL + 100 * epsilon() * abs(top)
         endless = [_is_endless(a - top, level, b > 0) for a, b in zip(heights, spans, strict=True)]
 
         lowest = np.fmin.accumulate(np.where(is_wanted, heights, top), axis=1)
-        rises = np.where(
-            heights > lowest + (_RISE_IN_NOISE if is_random else _RISE), heights, -np.inf
-        )
+        # Far below the mode, particles are so noisy that any ray seems to rise.
+        least = np.maximum(lowest + _RISE_IN_NOISE, top - _DEEPEST_IN_NOISE)
+        rises = np.where(heights > (least if is_random else lowest + _RISE), heights, -np.inf)
         peaks = np.vstack([mirrored, points[np.arange(len(rays)), rises.argmax(axis=1)]])
         merits = np.append(np.where(images > top - NEGLIGIBLE, images, -np.inf), rises.max(axis=1))
         order = np.argsort(-merits)[: np.sum(merits > -np.inf)]
