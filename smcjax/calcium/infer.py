@@ -71,7 +71,7 @@ def infer_spikes(
     else:
         found = {n: traces.checked(*pair, steps, f"dff[{n!r}]") for n, pair in many[0].items()}
     key = check_key(key, "infer_spikes draws random numbers")
-    fixed = fixed if isinstance(fixed, str | Mapping) else tuple(fixed)
+    fixed = fixed if isinstance(fixed, str | Mapping) else tuple(() if fixed is None else fixed)
     problems = []
     for trace, size in zip(found.values(), _amplitudes(amplitude, list(found)), strict=True):
         one = _model_for(trace, frame_rate, step, model, fixed)

@@ -16,7 +16,7 @@ from jax import Array
 from smcjax.calcium import kalman
 from smcjax.calcium.kalman import BOUND, DRIFT, Constants, State
 from smcjax.core.program import program
-from smcjax.particle.resampling import _cumsum as cumsum
+from smcjax.particle.resampling import cumsum
 
 CHUNK = 4096
 _PIECE = 64  # on a CPU, XLA makes a loop one kernel only if what it writes is small

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from smcjax.calcium.model import Calcium
-from smcjax.calcium.solve import Found, Problem
+from smcjax.calcium.solve import ERRORS, Found, Problem
 from smcjax.core.control import on_device
 from smcjax.core.frames import require_pandas
 from smcjax.core.labels import labels_of
 from smcjax.core.series import position
 from smcjax.core.transform import with_entries
 from smcjax.inference import prepare
+from smcjax.learn.default import choose_optimizer
 from smcjax.learn.objective import Objective, Outcome
 from smcjax.learn.result import Fit
 from smcjax.learn.row import Row
-from smcjax.learn.scoring import Scoring
 from smcjax.learn.state import FitState
 from smcjax.learn.status import Verdict
 
@@ -41,7 +41,7 @@ class Neuron:
         baseline: the part of `calcium` that is not the indicator's response.
         collapsed: where one particle took nearly all the weight, so that the spreads are too small.
         fit: the parameters.
-        status: `settled` if all went well. Otherwise a label, a colon and an explanation.
+        status: `settled` if nothing is in doubt. Otherwise a label, a colon and an explanation.
         total_low, total_high: a 90% interval for the total count, over the sizes of one spike that
             the trace allows. An end that the trace does not limit is 0 or infinite.
     """
@@ -147,6 +147,9 @@ def _fit_of(problem: Problem, found: Found, key: Array) -> Fit:
         log_likelihood=float(found["log_likelihood"]),
         num_parameters=int(is_free.sum()),
     )
+    errors: Any = {name: found[name][()] for name in ERRORS if name in found}
+    row = row._replace(**errors)
+    objective = Objective(series=source.series, method=source.method, held=held)
     model = on_device(with_entries(like, row.estimates, keep=True))
     state = FitState(
         model=model,
@@ -155,8 +158,8 @@ def _fit_of(problem: Problem, found: Found, key: Array) -> Fit:
         _outcome=np.asarray(Outcome.SETTLED),
         _measured=model,
         _memory=None,
-        _objective=Objective(series=source.series, method=source.method, held=held),
-        _optimizer=Scoring(),
+        _objective=objective,
+        _optimizer=choose_optimizer(None, objective, like),
         _key=key,
     )
     return Fit._of(row, like, state, labels_of(y, inputs))

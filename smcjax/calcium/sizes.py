@@ -27,7 +27,7 @@ _REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
 _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
 _RUNS, _MOST_MOVES = 2, 3
 _SLACK, _LARGEST_ERROR = 10.0, 200.0  # nats; a loss in one stretch alone is its own error
-_NEVER_ALONE = 0.9
+_NEVER_ALONE, _UNMOVED = 0.9, 0.9
 
 
 class Rival(NamedTuple):
@@ -73,6 +73,8 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, flo
     down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
     sides = (larger, _LARGER), (smaller, _SMALLER)
     is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
+    if held["amplitude"]:  # a few plain spikes hardly tell the rate, yet no rate makes them fewer
+        is_open[0] &= larger[-1].total < _UNMOVED * best.total
     return found, 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
 
 

@@ -13,17 +13,19 @@ from smcjax.calcium import sizes, start
 from smcjax.calcium.learning import THOROUGH, learn
 from smcjax.calcium.model import Calcium
 from smcjax.calcium.passes import Passes, Smoothed, is_plain
-from smcjax.calcium.traces import Trace, dropouts
+from smcjax.calcium.traces import Trace, dropouts, strays
 from smcjax.core.frames import BAND
 from smcjax.core.transform import FixedMask, entries
 from smcjax.core.types import take
 from smcjax.inference import smooth
 from smcjax.learn import status
 from smcjax.learn.fit import fit
+from smcjax.learn.row import Row
 from smcjax.learn.status import Status, Verdict
 from smcjax.particle.engine import Particles
 
 Found = dict[str, np.ndarray]
+ERRORS = "covariance", "monte_carlo_variance", "log_likelihood_error"
 
 _HINDSIGHT, _LEAST_LAG = 0.6, 12  # of the smoother, in seconds and in frames
 _FAINTEST = 0.2  # about the correlation with the true counts that the posterior expects
@@ -49,7 +51,10 @@ class Problem(NamedTuple):
 
 
 class _Fitted(NamedTuple):
-    """`fewest` and `most` are the multiples of the count that other sizes of a spike allow."""
+    """`fewest` and `most` are the multiples of the count that other sizes of a spike allow.
+
+    `row` is that of the general `fit`, if that was used.
+    """
 
     model: Calcium
     verdict: Verdict
@@ -58,6 +63,7 @@ class _Fitted(NamedTuple):
     smoothed: Smoothed
     fewest: float = math.nan
     most: float = math.nan
+    row: Row | None = None
 
 
 def solve(problem: Problem, seed: int, stop: threading.Event) -> Found:
@@ -78,6 +84,7 @@ def solve(problem: Problem, seed: int, stop: threading.Event) -> Found:
         "log_likelihood": fitted.smoothed.log_likelihood,
         "history": fitted.history,
         "parameter_history": fitted.parameter_history,
+        **{name: getattr(fitted.row, name) for name in ERRORS if fitted.row},
     }
     return {name: np.asarray(value) for name, value in found.items()}
 
@@ -105,7 +112,8 @@ def _by_verbs(problem: Problem, seed: int) -> _Fitted:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* did not converge|The particles collapsed")
         fits = [fit(model, y, inputs=inputs, fixed=dict(held), progress=False, **options)]
-        if not held["amplitude"] and fits[0]._status is Status.SETTLED:
+        is_whole = fits[0]._status is not Status.INTERRUPTED
+        if not held["amplitude"] and is_whole and math.isfinite(fits[0].log_likelihood):
             merit, first = start.merit_of(model, y, inputs), fits[0].model
             larger = max((a for n in (2, 3) for a in sizes.regrouped(first, n, held)), key=merit)
             # It is not fitted yet, which costs more where all spikes must be of one size.
@@ -121,8 +129,8 @@ def _by_verbs(problem: Problem, seed: int) -> _Fitted:
     clean = baseline + best.model._signal(x.get("bound", x["calcium"]))
     steps = posterior.mean["spikes"], posterior.std["spikes"], x["spikes"], clean, baseline
     rows = (np.asarray(a)[: len(y)] for a in (*steps, posterior.collapsed))
-    histories = best.history, best._row.parameter_history
-    return _Fitted(best.model, best._row.verdict, *histories, Smoothed(best.log_likelihood, *rows))
+    row, smoothed = best._row, Smoothed(best.log_likelihood, *rows)
+    return _Fitted(best.model, row.verdict, row.history, row.parameter_history, smoothed, row=row)
 
 
 def _by_frame(trace: Trace, fitted: _Fitted) -> dict[str, Any]:
@@ -161,6 +169,11 @@ def _by_frame(trace: Trace, fitted: _Fitted) -> dict[str, Any]:
 
 def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
     model, verdict = fitted.model, fitted.verdict
+    if len(peaks := np.flatnonzero(strays(problem.trace.dff))):
+        return (
+            f"stray frame: frame {peaks[0]} is far above every transient, and may have been taken "
+            f"for the only spike. If it is an artefact, set it to NaN."
+        )
     if not (verdict.converged or verdict.status is Status.SETTLED):
         return f"{verdict.status.value}: the fit did not come to rest. See its own status."
     frames = max(float(model.tau) * problem.frame_rate / 2, 1)  # in effect, of one transient
@@ -177,10 +190,12 @@ def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
         )
         if problem.held["amplitude"]:
             cause, remedy = "the trace hardly tells the firing rate", ""
+        low, high = found["total_low"], found["total_high"]
+        extent = f"from {low:.0f} to {high:.0f}" if high < math.inf else f"{low:.0f} or any more"
         return (
             f"up to scale: {'one spike is lost in the noise' if is_lost else cause}. The counts "
-            f"follow the activity, but their total may be from {found['total_low']:.0f} to "
-            f"{found['total_high']:.0f}.{remedy}"
+            f"follow the activity, but their total may be "
+            f"{'far off' if math.isnan(low) else extent}.{remedy}"
         )
     if len(dips := np.flatnonzero(dropouts(problem.trace.dff))):
         return (
@@ -192,11 +207,12 @@ def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
 
 def _blank(problem: Problem, verdict: Verdict, status: str) -> Found:
     size, estimates = len(problem.trace.dff), np.nan * entries(jax.device_get(problem.model))
+    steps = round(1 / (problem.frame_rate * float(problem.model.step)))
     columns = "spikes", "spikes_std", "calcium", "calcium_low", "calcium_high", "baseline"
     found = {
         **{name: np.full(size, np.nan) for name in columns},
         **dict.fromkeys(["total_low", "total_high", "log_likelihood"], np.nan),
-        "spikes_by_step": np.full((size, len(problem.trace.y) // max(size, 1)), np.nan),
+        "spikes_by_step": np.full((size, steps), np.nan),
         "collapsed": np.zeros(size, bool),
         "status": status,
         "verdict": str(verdict),

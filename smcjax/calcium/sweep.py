@@ -1,15 +1,18 @@
 """Many neurons, one on each core, with a file for each that is done.
 
-A neuron's fingerprint covers all that its result depends on. It names the file, so that a stale one
-is never read, and it seeds the random numbers, so that the other neurons make no difference.
+A neuron's fingerprint covers its trace and the call's arguments. It seeds the random numbers, so
+that the other neurons make no difference. With a subclass's equations it names the file, so that a
+stale one is never read.
 """
 
 import concurrent.futures
+import contextlib
 import hashlib
-import os
+import re
 import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +22,9 @@ from tqdm import tqdm
 from smcjax.calcium.passes import is_plain
 from smcjax.calcium.solve import Found, Problem, solve
 from smcjax.core.files import FilePath, check_destination, read_archive, write_archive
+from smcjax.core.platform import num_cores, with_settings
+from smcjax.core.steps import Step
+from smcjax.inference import prepare
 
 _FORMAT, _VERSION = "smcjax.neuron", 1
 
@@ -28,15 +34,14 @@ def sweep(
 ) -> list[Found]:
     folder = None if checkpoint is None else _prepared(Path(checkpoint))
     words, stop = np.asarray(jax.random.key_data(key)), threading.Event()
-    is_double = jax.enable_x64.value
 
     def one(problem: Problem) -> Found:
-        with jax.enable_x64(is_double):  # the setting belongs to a thread
-            name = _fingerprint(problem, words)
-            path = folder and folder / f"{name}.npz"
-            if path and path.exists():
+        name = _fingerprint(problem, words)
+        path = folder and folder / f"{name}{_equations(problem, key)}.npz"
+        if path:
+            with contextlib.suppress(FileNotFoundError, ValueError):  # a damaged file is replaced
                 return read_archive(path, _FORMAT, _VERSION)[1]
-            found = solve(problem, int(name, 16), stop)
+        found = solve(problem, int(name, 16), stop)
         if path:
             write_archive(path, {"format": _FORMAT, "version": _VERSION}, found)
         return found
@@ -47,9 +52,9 @@ def sweep(
     ) as bar:
         if len(problems) == 1 or not is_plain(problems[0].model):  # `fit` needs the main thread
             return [(one(problem), bar.update())[0] for problem in problems]
-        with concurrent.futures.ThreadPoolExecutor(_num_cores(), "smcjax-neuron") as pool:
+        with concurrent.futures.ThreadPoolExecutor(num_cores(), "smcjax-neuron") as pool:
             try:
-                futures = [pool.submit(one, problem) for problem in problems]
+                futures = [pool.submit(with_settings(one), problem) for problem in problems]
                 for future in concurrent.futures.as_completed(futures):
                     future.result()
                     bar.update()
@@ -57,10 +62,6 @@ def sweep(
                 stop.set()
                 pool.shutdown(cancel_futures=True)
     return [future.result() for future in futures]
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _prepared(folder: Path) -> Path:
@@ -75,8 +76,29 @@ def _fingerprint(problem: Problem, words: np.ndarray) -> str:
     trace, frame_rate, model, held = problem
     parts = [(n, getattr(model, n) is None) for n in model._dynamic]
     settings = type(model).__qualname__, [getattr(model, n) for n in model._static], parts
-    digest = hashlib.sha256(repr((_VERSION, frame_rate, held.packed, settings)).encode())
-    for leaf in jax.tree.leaves((words, trace.dff, trace.inputs, model)):
+    described = _VERSION, frame_rate, held.packed, settings
+    return _digest(described, (words, trace.dff, trace.inputs, model))
+
+
+def _equations(problem: Problem, key: Array) -> str:
+    """For the general filter, a digest of the traced model, whose code a user may have edited."""
+    trace, _, model, _ = problem
+    if trace.fault or is_plain(model):
+        return ""
+    source = prepare(model, trace.y, trace.inputs, key, problem.method)
+
+    def draw(model: Any, series: Any, key: Array) -> Any:
+        step = Step.of(model, series, 0)
+        return step.observation(step.transition(step.initial().sample(key)).sample(key)).sample(key)
+
+    traced = jax.make_jaxpr(draw)(source.model, source.series, key)
+    return "-" + _digest((str(traced), problem.method), traced.consts)
+
+
+def _digest(described: Any, arrays: Any) -> str:
+    """The same in the next process, where a function has another address."""
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", repr(described)).encode())
+    for leaf in jax.tree.leaves(arrays):
         array = np.asarray(leaf)
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()[:32]

@@ -11,6 +11,7 @@ from smcjax.core.series import Panel, as_inputs, as_observations
 
 _FEWEST_FRAMES = 100
 _DEEPEST_DIP = 8.0  # standard deviations of the noise
+_TALLEST_FRAME = 5.0  # as a multiple of the tallest pair of frames
 
 
 class Trace(NamedTuple):
@@ -94,6 +95,13 @@ def dropouts(dff: np.ndarray) -> np.ndarray:
     return found
 
 
+def strays(dff: np.ndarray) -> np.ndarray:
+    """Lone frames that dwarf everything that lasts for two frames, as a transient would."""
+    frames, rest = dff[~np.isnan(dff)], baseline_of(dff)
+    lasting = np.minimum(frames[1:], frames[:-1]).max() - rest
+    return dff - rest > _TALLEST_FRAME * max(lasting, noise_of(dff))
+
+
 def _as_array(dff: Any, title: str = "dff") -> np.ndarray:
     array = as_observations(dff, title)
     if not hasattr(array, "shape"):
@@ -108,4 +116,4 @@ def _by_step(stimulus: Any, num_frames: int, steps_per_frame: int, title: str) -
             f"stimulus has shape {rows.shape}, but {title} has {num_frames} frames. Give a row for "
             f"each frame or for each step, and a column for each regressor."
         )
-    return rows.repeat(num_frames * steps_per_frame // len(rows), axis=0)
+    return rows.repeat(num_frames * steps_per_frame // max(len(rows), 1), axis=0)

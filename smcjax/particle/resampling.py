@@ -38,7 +38,7 @@ def multinomial(key: Array, weights: Array, count: int | None = None) -> Array:
 def residual(key: Array, weights: Array) -> Array:
     """The whole part of each expected count, and independent draws for the rest."""
     expected = len(weights) * weights / weights.sum()
-    reached = _cumsum(jnp.floor(expected).astype(jnp.int32))
+    reached = cumsum(jnp.floor(expected).astype(jnp.int32))
     is_sure = jnp.arange(len(weights)) < reached[-1]
     return jnp.where(is_sure, _indices(reached, len(weights)), multinomial(key, expected % 1))
 
@@ -59,16 +59,16 @@ def by_strata(offsets: Array, weights: Array, count: int | None = None) -> Array
 
 
 def _running_total(weights: Array) -> Array:
-    return _cumsum(as_integers(weights))
+    return cumsum(as_integers(weights))
 
 
 def _indices(reached: Array, size: int) -> Array:
     """From the running total of each particle's offspring, to each offspring's particle."""
     ends = jnp.zeros(size, reached.dtype).at[reached].add(1, mode="drop", indices_are_sorted=True)
-    return _cumsum(ends)
+    return cumsum(ends)
 
 
-def _cumsum(values: Array) -> Array:
+def cumsum(values: Array) -> Array:
     """On a CPU a plain loop is several times as fast as the parallel algorithm."""
     if is_accelerator():
         return jnp.cumsum(values)

@@ -4,10 +4,12 @@ import pandas as pd
 import pytest
 
 import smcjax as smc
-from smcjax.calcium import Calcium, infer_spikes, sizes, start, traces
+from smcjax.calcium import Calcium, infer_spikes, sizes, solve, start, traces
 from smcjax.calcium.learning import BRIEF, learn
-from smcjax.calcium.passes import Passes
+from smcjax.calcium.passes import Passes, Smoothed
 from smcjax.core.transform import resolve_fixed
+from smcjax.learn.row import Row
+from smcjax.learn.status import Status, Verdict
 from tests.calcium import simulation
 
 KEY = jax.random.key(0)
@@ -122,6 +124,45 @@ def test_a_subclass_is_fitted_by_its_own_equations():
     neuron = infer_spikes(DFF, 20, key=KEY, model=Raised(step=0.05))
     assert abs(neuron.fit.model.baseline - 0.05) < 0.03 and np.isnan(neuron.total_low)
     assert np.corrcoef(neuron.spikes, SPIKES)[0, 1] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_the_general_fit_hands_on_its_errors_and_its_optimizer(monkeypatch):
+    class Whole(Calcium):
+        def default_method(self):
+            return smc.Particles(64, proposal="model")
+
+    def by_verbs(problem, seed):
+        row = Row.blank(0, problem.model, Verdict(Status.CONVERGED))
+        row = row._replace(covariance=4 * np.eye(len(row.estimates)), log_likelihood_error=0.25)
+        draws = 3 * [np.c_[SPIKES, SPIKES]]
+        smoothed = Smoothed(0.0, 1.0 * SPIKES, 0 * SPIKES, *draws, SPIKES < 0)
+        histories = row.history, row.parameter_history
+        return solve._Fitted(problem.model, row.verdict, *histories, smoothed, row=row)
+
+    monkeypatch.setattr(solve, "_by_verbs", by_verbs)
+    neuron = infer_spikes(DFF, 20, key=KEY, model=Whole(step=0.05, amplitude=0.01))
+    assert neuron.fit.std_errors.tau == 2 and neuron.fit.log_likelihood_error == 0.25
+    assert isinstance(neuron.fit._state._optimizer, smc.Newton)
+    assert neuron.status.startswith("up to scale") and "nan" not in neuron.status
+
+
+def test_a_few_plain_spikes_of_a_known_size_are_counted_without_doubt():
+    frames = np.arange(600)
+    dff = np.convolve(np.isin(frames, [50, 130, 210]), 0.9**frames)[:600]
+    dff += 0.05 * np.random.default_rng(0).normal(size=600)
+    neuron = infer_spikes(dff, 20, key=KEY, model=SIMPLE.replace(max_spikes=2), amplitude=1)
+    assert neuron.status == "settled" and 2 <= neuron.total_low <= 3 <= neuron.total_high <= 4
+
+
+def test_a_stray_frame_is_named_in_the_status():
+    dff = np.where(np.arange(300) == 99, 1e3, DFF[:300])
+    model = SIMPLE.replace(max_spikes=2)
+    with pytest.warns(UserWarning, match="Frame 99 is far above"):
+        neuron = infer_spikes(dff, 20, key=KEY, model=model, fixed=model._dynamic)
+    assert neuron.status.startswith("stray frame")
+    fast = simulation.linear_neuron(0, 768, 0.1, amplitude=9.0, tau=0.15)[2]
+    assert not traces.strays(fast).any()
 
 
 def test_merged_spikes_keep_the_curve_of_saturation():

@@ -1,5 +1,7 @@
+import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import smcjax as smc
-from smcjax.calcium import Calcium, infer_spikes, sweep
+from smcjax.calcium import Calcium, infer_spikes, solve, sweep
 from tests.calcium import simulation
 
 KEY, MODEL = jax.random.key(0), Calcium(step=0.05)
@@ -19,7 +21,7 @@ SCRIPT = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
 from tests.calcium.test_population import *
-sweep._num_cores = lambda: 2
+sweep.num_cores = lambda: 2
 infer_spikes(FRAMES, 20, key=KEY, model=MODEL, checkpoint=sys.argv[1])
 """
 
@@ -27,8 +29,8 @@ infer_spikes(FRAMES, 20, key=KEY, model=MODEL, checkpoint=sys.argv[1])
 @pytest.fixture
 def solved(monkeypatch):
     """The problems that are worked out, and not read from a checkpoint."""
-    problems, solve = [], sweep.solve
-    monkeypatch.setattr(sweep, "solve", lambda *a: (problems.append(a[0]), solve(*a))[1])
+    problems, real = [], sweep.solve
+    monkeypatch.setattr(sweep, "solve", lambda *a: (problems.append(a[0]), real(*a))[1])
     return problems
 
 
@@ -59,6 +61,70 @@ def test_one_dead_trace_has_a_status_too(dff):
     with pytest.warns(UserWarning, match="The spikes are in doubt. The trace"):
         neuron = infer_spikes(dff, 20, key=KEY)
     assert neuron.status.startswith(("empty", "constant")) and neuron.spikes.shape == (len(dff),)
+
+
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_a_trace_without_frames_has_a_row_beside_the_others():
+    traces = {"none": np.zeros(0), "brief": FRAMES[:20, 0]}
+    found = infer_spikes(traces, 20, key=KEY, stimulus=traces, steps_per_frame=2, fixed=None)
+    assert found.spikes_by_step.shape == (2, 20, 2)
+
+
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_a_damaged_checkpoint_is_worked_out_again(tmp_path, solved):
+    infer_spikes(np.ones(200), 20, key=KEY, checkpoint=tmp_path)
+    (path,) = tmp_path.iterdir()
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    for _ in range(2):
+        infer_spikes(np.ones(200), 20, key=KEY, checkpoint=tmp_path)
+    assert len(solved) == 2
+
+
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_a_checkpoint_tells_when_a_subclass_was_edited(tmp_path, solved, monkeypatch):
+    def diverge(*_):
+        raise FloatingPointError
+
+    def raised(by):
+        class Raised(Calcium):
+            def observation(self, x, u):
+                plain = super().observation(x, u)
+                return smc.dist.Normal(plain.loc + by, plain.scale)
+
+        return Raised(step=0.05, rise=0.03)
+
+    monkeypatch.setattr(solve, "_by_verbs", diverge)
+    for by, count in (0.1, 1), (0.1, 1), (0.2, 2):
+        neuron = infer_spikes(FRAMES[:, 0], 20, key=KEY, model=raised(by), checkpoint=tmp_path)
+        assert len(solved) == count and neuron.status.startswith("stalled")
+
+
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_each_neuron_is_worked_out_with_the_settings_of_the_caller(monkeypatch):
+    seen, real, device = [], sweep.solve, jax.devices()[-1]
+    monkeypatch.setattr(
+        sweep, "solve", lambda *a: (seen.append(jax.default_device.value), real(*a))[1]
+    )
+    with jax.default_device(device):
+        infer_spikes(np.ones((200, 2)), 20, key=KEY)
+    assert seen == [device, device]
+
+
+def test_ctrl_c_stops_the_neurons_at_work_and_starts_no_others(monkeypatch):
+    stopped = []
+
+    def wait(problem, seed, stop):
+        if np.array_equal(problem.trace.dff, FRAMES[:, 0]):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        stopped.append(stop.wait(20))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sweep, "solve", wait)
+    monkeypatch.setattr(sweep, "num_cores", lambda: 2)
+    with pytest.raises(KeyboardInterrupt):
+        infer_spikes(FRAMES, 20, key=KEY, model=MODEL)
+    assert all(stopped) and len(stopped) < 12
 
 
 @pytest.mark.slow
