@@ -94,7 +94,7 @@ def _by_passes(problem: Problem, seed: int, stop: threading.Event) -> _Fitted:
     passes = Passes(model, y, inputs, seed, stop)
     passes.compile_ahead(model)
     first = start.from_trace(model, y, inputs, held.keys() - held.free_names)
-    learnt, *multiples = sizes.explore(passes, learn(passes, first, held, THOROUGH), held)
+    learnt, fewest, most = sizes.explore(passes, learn(passes, first, held, THOROUGH), held)
     verdict = status.UNVERIFIED
     if not learnt.is_settled:
         verdict = status.out_of_iterations(len(learnt.history), math.nan)
@@ -102,7 +102,7 @@ def _by_passes(problem: Problem, seed: int, stop: threading.Event) -> _Fitted:
     if not math.isfinite(smoothed.log_likelihood):
         raise FloatingPointError
     histories = learnt.history, learnt.parameter_history
-    return _Fitted(learnt.model, verdict, *histories, smoothed, *multiples)
+    return _Fitted(learnt.model, verdict, *histories, smoothed, fewest, most)
 
 
 def _by_verbs(problem: Problem, seed: int) -> _Fitted:
