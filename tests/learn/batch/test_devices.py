@@ -12,6 +12,7 @@ from smcjax.calcium import Calcium
 from smcjax.core.chunks import over_chunk
 from smcjax.core.program import program
 from smcjax.learn.state import steps_of_stage
+from tests.accelerator.cases import Rotating
 from tests.examples import NoisyAR, noisy_ar_series
 from tests.learn.batch import worker
 from tests.learn.batch.cases import Autoregression, assert_same
@@ -39,21 +40,6 @@ def test_two_processes_share_seven_series(fits, joint, tmp_path):
         assert (tmp_path / f"work{rank}").read_text() == f"1 devices, {count} series"
         for name, wanted in {"fits": fits, "resumed": fits, "joint": joint}.items():
             assert_same(load(tmp_path / f"{name}{rank}"), wanted)
-
-
-class Rotating(smc.Model):
-    """A user's model, with a plain matrix product."""
-
-    matrix: list = smc.param([[0.5, 0.1], [0.0, 0.5]])
-
-    def initial(self, u):
-        return dist.Normal(np.zeros(2), 1.0)
-
-    def transition(self, x, u):
-        return dist.Normal(self.matrix @ x, 1.0)
-
-    def observation(self, x, u):
-        return dist.Normal(x[0], 1.0)
 
 
 def hmm():
