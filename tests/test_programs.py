@@ -52,7 +52,7 @@ def counts(monkeypatch):
     ids=["particles", "Laplace", "local level", "ARMA", "HMM"],
 )
 def test_a_fits_programs_have_few_loops(model, method, most_in_derivatives, most_in_all, counts):
-    (_, state), *_ = smc.learn.fit._starts(
+    (_, state), *_ = smc.learn.fit.starts_of(
         smc.inference.prepare(model, Y, None, KEY, method), None, (), None
     )
     compile_steps(state)

@@ -390,7 +390,7 @@ def test_no_loop_over_the_steps_holds_another(monkeypatch):
         return jax.tree.map(program._shape, traced.out_info)
 
     source = smc.inference.prepare(Feedback(), Y, U, KEY, smc.Particles(proposal="bootstrap"))
-    (_, state), *_ = smc.learn.fit._starts(source, None, (), None)
+    (_, state), *_ = smc.learn.fit.starts_of(source, None, (), None)
     monkeypatch.setattr(program._Program, "_ahead", ahead)
     compile_steps(state)
     assert max(depths) == 1
