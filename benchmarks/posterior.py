@@ -1,11 +1,12 @@
 """The parameters' posterior, and rolling forecasts.
 
-    python -m benchmarks.posterior [grids] [calibration] [race] [rolling]
+    python -m benchmarks.posterior [grids] [calibration] [race] [memory] [rolling]
 
 `race` needs NumPyro, and PARTICLES_PYTHON as in `particles_peer`. `rolling` needs statsmodels.
 """
 
 import os
+import resource
 import sys
 import time
 import warnings
@@ -82,6 +83,16 @@ def by_importance(y):
     # Resampling adds about the variance of as many independent draws as are kept.
     worth = 1 / (1 / draws.effective_sample_size + 1 / len(draws.model.mu))
     return seconds, used / seconds, worth, draws.to_pandas().to_numpy().T
+
+
+def peak_megabytes(num_draws):
+    y, model = smc.datasets.load("oil").y, smc.models.StochasticVolatility()
+    smc.sample_parameters(model, y, volatility_prior, key=jax.random.key(0), num_draws=num_draws)
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+
+
+def memory():
+    print_table(["Draws", "Peak MB"], [[n, afresh(peak_megabytes, n)] for n in (250, 4000)])
 
 
 def by_nuts(y):
@@ -193,5 +204,5 @@ if __name__ == "__main__":
     os.environ.update(JAX_ENABLE_COMPILATION_CACHE="false")
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     print_machine()
-    for name in sys.argv[1:] or ["grids", "calibration", "race", "rolling"]:
+    for name in sys.argv[1:] or ["grids", "calibration", "race", "memory", "rolling"]:
         globals()[name]()
