@@ -22,7 +22,7 @@ CITATION = re.compile(
 
 # Modules, or parts of one.
 NEED_DATA = {"accuracy", "calcium_neurons", "convergence", "em", "race", "simulators"}
-NEED_PARTICLES = {"race", "smc"}
+NEED_PARTICLES = {"posterior", "race", "smc"}
 
 
 class Benchmark(NamedTuple):
