@@ -7,12 +7,11 @@ import optax
 import pytest
 
 import smcjax as smc
-from smcjax import dist
 from smcjax.calcium import Calcium
 from smcjax.core.chunks import over_chunk
 from smcjax.core.program import program
 from smcjax.learn.state import steps_of_stage
-from tests.accelerator.cases import Rotating
+from tests.accelerator.cases import Rotating, hmm, switching
 from tests.examples import NoisyAR, noisy_ar_series
 from tests.learn.batch import worker
 from tests.learn.batch.cases import Autoregression, assert_same
@@ -40,25 +39,6 @@ def test_two_processes_share_seven_series(fits, joint, tmp_path):
         assert (tmp_path / f"work{rank}").read_text() == f"1 devices, {count} series"
         for name, wanted in {"fits": fits, "resumed": fits, "joint": joint}.items():
             assert_same(load(tmp_path / f"{name}{rank}"), wanted)
-
-
-def hmm():
-    emissions = dist.Normal([-1.0, 1.0], 1.0)
-    return smc.HMM(
-        initial_probs=[0.5, 0.5], transition_probs=np.eye(2) * 0.6 + 0.2, emissions=emissions
-    )
-
-
-def switching():
-    return smc.models.SwitchingLinearGaussian(
-        transition_probs=np.eye(2) * 0.6 + 0.2,
-        initial_mean=[0.0],
-        initial_cov=[[1.0]],
-        transition_matrix=[[[0.9]], [[0.1]]],
-        transition_cov=[[1.0]],
-        observation_matrix=[[1.0]],
-        observation_cov=[[1.0]],
-    )
 
 
 ADAM = optax.adam(0.1)
