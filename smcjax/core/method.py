@@ -320,6 +320,10 @@ class Expecting(Method):
     def expected_log_joint(self, model: Model, series: Series, expectations: PyTree) -> Array:
         return sum(self.expect(LOG_JOINT, model, series, expectations), jnp.zeros(()))
 
+    def expected_log_initial(self, model: Model, series: Series, expectations: PyTree) -> Array:
+        """The first state's term of Q."""
+        return self.expect(LOG_JOINT, model, series, expectations).initial
+
     def statistics(self, model: Model, series: Series, expectations: PyTree) -> PyTree:
         if not hasattr(model, "m_step"):
             return None

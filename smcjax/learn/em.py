@@ -16,9 +16,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smcjax.core.checks import check_count
+from smcjax.core.control import cond, on_host, where
 from smcjax.core.leaves import is_valid, named_leaves, with_leaves, with_named
 from smcjax.core.method import Method
 from smcjax.core.model import Model
@@ -26,11 +28,11 @@ from smcjax.core.padding import without_padded_rows
 from smcjax.core.program import program
 from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.transform import Fixed, FixedMask, Transform, entries, resolve_fixed
-from smcjax.core.types import PyTree, epsilon, is_float
+from smcjax.core.types import AnyArray, PyTree, epsilon, is_float
 from smcjax.inference import prepare
-from smcjax.learn import extrapolation, louis
+from smcjax.learn import extrapolation, kernels, louis, own_m_step
 from smcjax.learn.maximize import maximize
-from smcjax.learn.objective import Objective, Optimizer, Report
+from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.step_size import KestenStepSize
 from smcjax.learn.transformations import OnVector
 
@@ -87,7 +89,8 @@ class EM(Optimizer):
     """Expectation-maximisation, which goes on beyond each M-step where that is seen to pay.
 
     Args:
-        m_step: an optax optimiser for the parameters without a closed form. The default is L-BFGS.
+        m_step: an optax optimiser for the parameters without a closed form. The default is L-BFGS
+            or, on particles' paths, Newton steps.
         num_steps: the most steps that it takes in one M-step.
         accelerate: if false, the steps are plain. With particles they are then averaged (SAEM).
     """
@@ -147,61 +150,123 @@ class EM(Optimizer):
         method.check_smoothing(model, objective.series)
 
     def covariance(self, memory: Any) -> Any:
+        memory = _accelerated(memory)
         return memory.newton.covariance if isinstance(memory, louis.Memory) else None
 
     def probed(self, memory: Any) -> Any:
+        memory = _accelerated(memory)
         return memory.newton.probed if isinstance(memory, louis.Memory) else None
 
     def init(self, objective: Objective, model: Model) -> PyTree:
+        memory: Any
         if self.accelerate and not objective.method.is_random:
-            return extrapolation.Memory.start(model, *objective.sizes(model))
-        if self.accelerate and louis.serves(objective, model):
-            return louis.Memory.start(objective, model)
-        return self._plain_start(objective, model)
+            memory = extrapolation.Memory.start(model, *objective.sizes(model))
+        elif self.accelerate and louis.serves(objective, model):
+            memory = louis.Memory.start(objective, model)
+        else:
+            return self._plain_start(objective, model)
+        if own_m_step.is_used(objective, model):
+            return own_m_step.Memory(memory, self._plain_start(objective, model), np.False_)
+        return memory
 
     def carried_over(self, old: Any, fresh: PyTree) -> PyTree:
+        if isinstance(old, own_m_step.Memory) and isinstance(fresh, own_m_step.Memory):
+            accelerated = self.carried_over(old.accelerated, fresh.accelerated)
+            return fresh._replace(accelerated=accelerated, is_plain=old.is_plain)
         is_corrected = isinstance(old, louis.Memory)
         return fresh._replace(is_climbing=old.is_climbing) if is_corrected else fresh
 
     def call_programs(self, objective: Objective, model: Model, key: Array | None) -> None:
         if self.accelerate and not objective.method.is_random:
-            _moved(objective.held, model, self._visit(objective, model).free)
+            _moved(objective.held, model, self._visit(objective, model)[0].free)
         elif self.accelerate and louis.serves(objective, model):
-            louis.call_programs(objective, model, key, functools.partial(self._m_step, objective))
+            drawn, shared = objective.each("draw_for_em", model, key)
+            kernels.call_measuring_programs(objective, model, drawn)
+            if not self._uses_newton(objective, model, shared):
+                self._m_step(objective, model, _or_e_step(shared, objective, model, key))
         else:
             super().call_programs(objective, model, key)
 
     def step(
         self, objective: Objective, model: Model, memory: Any, key: Array | None
     ) -> tuple[Model, PyTree, Report]:
-        if isinstance(memory, extrapolation.Memory):
-            visit = functools.partial(self._visit, objective)
-            moved = functools.partial(_moved, objective.held)
-            return extrapolation.step(model, memory, visit, moved)
-        if isinstance(memory, louis.Memory):
-            m_step = functools.partial(self._m_step, objective)
-            return louis.step(objective, model, memory, key, m_step)
+        if isinstance(memory, own_m_step.Memory):
+            return self._watched_step(objective, model, memory, key)
+        if isinstance(memory, extrapolation.Memory | louis.Memory):
+            return self._accelerated_step(objective, model, memory, key)[0]
         return self._plain_step(
             objective, model, memory, *e_step(objective, model, key, memory.chain)
         )
 
-    @program
-    def _m_step(self, objective: Objective, model: Model, expectations: PyTree) -> Model:
-        statistics = sufficient_statistics(objective, model, expectations)
-        return self.maximized(objective, model, expectations, statistics, margin=_WIDE_MARGIN)
+    def _watched_step(
+        self, objective: Objective, model: Model, memory: own_m_step.Memory, key: Array | None
+    ) -> tuple[Model, PyTree, Report]:
+        def plainly() -> tuple[Model, PyTree, Report]:
+            new, plain, report = self.step(objective, model, memory.plain, key)
+            return new, memory._replace(plain=plain), report
 
-    def _visit(self, objective: Objective, model: Model) -> extrapolation.Visit:
+        def accelerated() -> tuple[Model, PyTree, Report]:
+            (new, later, report), falls = self._accelerated_step(
+                objective, model, memory.accelerated, key
+            )
+            running = report._replace(outcome=np.asarray(Outcome.RUNNING))
+            given_up = model, memory._replace(is_plain=np.True_), running
+            return where(
+                on_host(falls), given_up, (new, memory._replace(accelerated=later), report)
+            )
+
+        return cond(memory.is_plain, plainly, accelerated)
+
+    def _accelerated_step(
+        self, objective: Objective, model: Model, memory: Any, key: Array | None
+    ) -> tuple[tuple[Model, PyTree, Report], AnyArray]:
+        """With whether the model's own M-step was seen to lower Q."""
+        falls: AnyArray = np.False_
+
+        def visit(place: Model) -> extrapolation.Visit:
+            nonlocal falls
+            found, falls = self._visit(objective, place)
+            return found
+
+        if isinstance(memory, extrapolation.Memory):
+            moved = functools.partial(_moved, objective.held)
+            return extrapolation.step(model, memory, visit, moved), falls
+        drawn, shared = objective.each("draw_for_em", model, key)
+        if self._uses_newton(objective, model, shared):
+            return louis.step(objective, model, memory, drawn, model, self.num_steps), falls
+        is_watched = (memory.newton.count == 0) & own_m_step.is_used(objective, model)
+        solved, falls = cond(
+            memory.is_climbing | is_watched,
+            lambda: self._m_step(objective, model, _or_e_step(shared, objective, model, key)),
+            lambda: (model, np.False_),
+        )
+        return louis.step(objective, model, memory, drawn, solved, 0), falls
+
+    def _uses_newton(self, objective: Objective, model: Model, shared: PyTree) -> bool:
+        """Whether the M-step is all numerical, and may be taken on the correction's draws."""
+        is_solved = objective.method.has_closed_form(model) and objective.log_prior is None
+        return shared is not None and self.m_step is None and not is_solved
+
+    @program
+    def _m_step(
+        self, objective: Objective, model: Model, expectations: PyTree
+    ) -> tuple[Model, AnyArray]:
+        statistics = sufficient_statistics(objective, model, expectations)
+        new = self.maximized(objective, model, expectations, statistics, margin=_WIDE_MARGIN)
+        return new, own_m_step.lowers_q(objective, model, expectations, statistics)
+
+    def _visit(self, objective: Objective, model: Model) -> tuple[extrapolation.Visit, AnyArray]:
         return self._visited(objective, model, *e_step(objective, model, None)[:2])
 
     @program
     def _visited(
         self, objective: Objective, model: Model, log_likelihoods: Array, expectations: PyTree
-    ) -> extrapolation.Visit:
+    ) -> tuple[extrapolation.Visit, AnyArray]:
         statistics = sufficient_statistics(objective, model, expectations)
         plain = self.maximized(objective, model, expectations, statistics)
         here, there = objective.transform(model), objective.transform(plain)
         score = jax.grad(lambda a: q_function(objective, here.rebuild(a), expectations))(here.free)
-        return extrapolation.Visit(
+        visit = extrapolation.Visit(
             log_likelihood=log_likelihoods.sum(),
             value=log_likelihoods.sum() + objective.prior(model),
             plain=plain,
@@ -211,6 +276,7 @@ class EM(Optimizer):
             chart=jnp.stack([jnp.where(a.active, a.entry, -1) for a in (here, there)]),
             bounded=here.bounded,
         )
+        return visit, own_m_step.lowers_q(objective, model, expectations, statistics)
 
     @program
     def _plain_start(self, objective: Objective, model: Model) -> PyTree:
@@ -249,6 +315,14 @@ class EM(Optimizer):
             settled |= rise <= epsilon() * jnp.abs(value)
             memory = _Trend(value, rise)
         return new, memory, Report.of(log_likelihoods.sum(), new, settled)
+
+
+def _accelerated(memory: Any) -> Any:
+    return memory.accelerated if isinstance(memory, own_m_step.Memory) else memory
+
+
+def _or_e_step(shared: PyTree, objective: Objective, model: Model, key: Array | None) -> PyTree:
+    return objective.each("e_step", model, key)[1] if shared is None else shared
 
 
 @program

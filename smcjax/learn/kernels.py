@@ -94,14 +94,32 @@ def measure(
     return _measured(objective, model, drawn, *found)
 
 
+def derivatives(objective: Objective, model: Model, drawn: PyTree) -> tuple[Point, PyTree]:
+    """What the next two need at a model, from a random engine's draws at any model."""
+    return _derivatives(objective, model, drawn[1], np.True_)
+
+
+def measure_q(objective: Objective, model: Model, drawn: PyTree, found: PyTree) -> Measurement:
+    """Of EM's Q, which is the mean of the terms. Its information is that of the complete data."""
+    point, rows = found
+    now = _measured(objective, model, drawn, point, rows, average=lambda a, axis: a.mean(axis))
+    complete = now.run.information + now.run.num_draws * now.run.score_variance
+    return now._replace(run=now.run._replace(information=complete))
+
+
 def measure_reweighted(
-    objective: Objective, model: Model, drawn: PyTree, drawn_at: Model, has_moved: AnyArray
+    objective: Objective,
+    model: Model,
+    drawn: PyTree,
+    found: PyTree,
+    drawn_at: Model,
+    has_moved: AnyArray,
 ) -> Measurement:
-    """By a random engine's draws at another model, if it `has_moved` from there.
+    """Of the likelihood, by draws at another model if it `has_moved` from there.
 
     The log-likelihoods are still that one's. The mean Hessian varies little, and is not reweighted.
     """
-    point, rows = _derivatives(objective, model, drawn[1], np.True_)
+    point, rows = found
     terms = on_host(rows[0][0], float)[0]
 
     def changes() -> AnyArray:
@@ -146,13 +164,14 @@ def _measured(
     model: Model,
     drawn: PyTree,
     point: Point,
-    derivatives: PyTree,
+    rows: PyTree,
     log_weights: AnyArray = None,
+    average: Callable[[AnyArray, int], AnyArray] = log_mean_exp,
 ) -> Measurement:
     (estimates, _, variants), point = drawn, on_host(point)
     xp = namespace(point.free)
     size, is_random = len(point.free), objective.method.is_random
-    (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(derivatives, float))
+    (terms, prior), (slopes, prior_slopes), hessian = _assembled(size, *on_host(rows, float))
     count = terms.shape[1]
     weights = 1 if log_weights is None else xp.exp(log_weights)  # their mean is 1
     means = (weights * slopes).sum(axis=2) / count
@@ -165,7 +184,7 @@ def _measured(
         (values, new_prior), valid = on_host(found, float), is_valid(candidate)
         changes = values.reshape(terms.shape) - terms
         changes = changes if log_weights is None else changes + log_weights
-        rises = log_mean_exp(changes, axis=1) if is_random else changes
+        rises = average(changes, 1) if is_random else changes
         return xp.where(valid, rises.sum() + new_prior - prior, -xp.inf), candidate
 
     run = Run(
@@ -185,7 +204,7 @@ def call_programs(objective: Objective, model: Model, key: Array | None) -> None
 
 
 def call_measuring_programs(objective: Objective, model: Model, drawn: PyTree) -> None:
-    point, _ = _derivatives(objective, model, drawn[1], np.True_)
+    point, _ = derivatives(objective, model, drawn)
     _terms(objective, moved(model, objective.held, point.free), drawn)
 
 
@@ -269,7 +288,7 @@ def _along(objective: Objective, model: Model, draws: PyTree, move: AnyArray) ->
     """The terms, the prior, the score and its change: both identities, by reweighting the draws."""
     transform = objective.transform(model)
 
-    def derivatives(function: Callable[[Model], AnyArray]) -> PyTree:
+    def differentiated(function: Callable[[Model], AnyArray]) -> PyTree:
         def total(free: AnyArray) -> PyTree:
             values = function(transform.rebuild(free))
             return jax.nn.logsumexp(values - jax.lax.stop_gradient(values)), values
@@ -278,10 +297,10 @@ def _along(objective: Objective, model: Model, draws: PyTree, move: AnyArray) ->
         return found[1], jnp.stack([found[0], change[0]])
 
     def of_series(one: Objective, draws: PyTree) -> PyTree:
-        return derivatives(lambda candidate: one.each_with("terms", candidate, draws))
+        return differentiated(lambda candidate: one.each_with("terms", candidate, draws))
 
     terms, slopes = _in_turn(of_series, objective, draws)
-    prior, prior_slopes = derivatives(lambda candidate: jnp.asarray(objective.prior(candidate)))
+    prior, prior_slopes = differentiated(lambda candidate: jnp.asarray(objective.prior(candidate)))
     score, change = slopes.reshape(-1, *prior_slopes.shape).sum(axis=0) + prior_slopes
     return terms.reshape(-1, terms.shape[-1]), prior, score, change
 

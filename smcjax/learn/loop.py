@@ -21,6 +21,7 @@ from smcjax.learn.default import choose_optimizer, is_small
 from smcjax.learn.kernels import has_many, locate
 from smcjax.learn.newton import Newton
 from smcjax.learn.objective import Objective, Outcome
+from smcjax.learn.own_m_step import has_own_aim
 from smcjax.learn.state import FitState, compile_steps, run_steps, start, step
 from smcjax.learn.status import Status, Verdict
 from smcjax.learn.task import Optimization, OptimizationResult, Result, Task, Trace
@@ -122,7 +123,7 @@ def _iterate(
         if not trace:
             raise
         return _as_measured(state, status.INTERRUPTED, trace)
-    verdict = status.out_of_iterations(int(state.iteration), gain)
+    verdict = status.out_of_iterations(int(state.iteration), gain, has_own_aim(state._memory))
     return (yield from _unfinished(state, verdict, trace))
 
 

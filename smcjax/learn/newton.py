@@ -25,10 +25,10 @@ from smcjax.learn.curvature import CurvatureCheck, CurvatureHistory, ScoreEstima
 from smcjax.learn.kernels import Measurement, Run
 from smcjax.learn.objective import Objective, Optimizer, Outcome, Report
 from smcjax.learn.probe import Probe, Probed, Rays
-from smcjax.learn.search import Best, LineSearch, direction, search_either
+from smcjax.learn.search import MOST_TRIALS, Best, LineSearch, direction, search_either
 
 FEWEST_RUNS, MOST_RUNS = 4, 32
-_MOST_SETBACKS, _MOST_IDLE, _MOST_TRIALS = 4, 20, 31
+_MOST_SETBACKS, _MOST_IDLE = 4, 20
 _HIDDEN_GAIN = 0.02
 
 # What a random engine aims for, and what it accepts when its sample size can rise no further.
@@ -290,6 +290,6 @@ def _line_search(
         slope,
         longest=xp.where(is_averaged | (slope < 10 * rounding), 1, longest),
         enough=xp.where(is_averaged, -3, slope / 4 - rounding),
-        left=xp.where(decision.wants_to_move, _MOST_TRIALS, 0),
+        left=xp.where(decision.wants_to_move, MOST_TRIALS, 0),
         correction=score_error @ step,
     )

@@ -8,31 +8,40 @@ import numpy as np
 from smcjax.core.batched import plain_if_alone
 from smcjax.core.control import cond, namespace, where, while_loop
 from smcjax.core.types import AnyArray, PyTree, is_concrete
-from smcjax.learn.curvature import CurvatureCheck
+from smcjax.learn.curvature import CurvatureCheck, Spectrum
+from smcjax.learn.kernels import Point
 
 LONGEST_MOVE = 2.0  # in a constrained coordinate: a factor of e² in a positive parameter
+MOST_TRIALS = 31
 _LONGEST_STRETCH = 16.0
 
 
 def direction(check: CurvatureCheck, escape: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The step, and the largest multiple of it that is allowed.
+    """The `newton_step`, to which an `escape` adds a move off a saddle."""
+    xp, inner = namespace(check.inner.slope), check.inner
+    away = xp.where(inner.slope[0] < 0, -1, 1) / xp.sqrt(inner.stiffness[0])
+    beside = xp.where(escape, away, 0) * inner.axes[:, 0]
+    return newton_step(check.point, check.estimate.score, check.whole, beside)
+
+
+def newton_step(
+    point: Point, score: AnyArray, spectrum: Spectrum, beside: AnyArray = 0.0
+) -> tuple[AnyArray, AnyArray]:
+    """The step, with any move `beside` it, and the largest multiple of it that is allowed.
 
     Curvatures count by their size, so the step always climbs. A constrained coordinate is also
     damped in proportion to its own score (Coleman and Li), so that one that runs to its boundary
-    does not shorten the step of the others. An `escape` adds a move off a saddle.
+    does not shorten the step of the others.
     """
-    point, (axes, _, _, _, stiffness, _, slope, *_) = check.point, check.whole
-    xp, score = namespace(slope), check.estimate.score
+    xp, axes = namespace(spectrum.slope), spectrum.axes
     damping = xp.where(point.bounded & point.active, abs(score) / (2 * LONGEST_MOVE), 0)
-    matrix = xp.diag(stiffness) + axes.T * damping @ axes
+    matrix = xp.diag(spectrum.stiffness) + axes.T * damping @ axes
     unit = matrix.diagonal() ** -0.5
     try:
-        along = unit * xp.linalg.solve(matrix * unit * unit[:, None], unit * slope)
+        along = unit * xp.linalg.solve(matrix * unit * unit[:, None], unit * spectrum.slope)
     except np.linalg.LinAlgError:  # JAX gives this instead
-        along = np.nan * slope
-    inner = check.inner
-    away = xp.where(inner.slope[0] < 0, -1, 1) / xp.sqrt(inner.stiffness[0])
-    step = axes @ along + xp.where(escape, away, 0) * inner.axes[:, 0]
+        along = np.nan * spectrum.slope
+    step = axes @ along + beside
     room = LONGEST_MOVE / xp.where(point.bounded, abs(step), 0).max()
     return step * xp.minimum(room, 1), xp.minimum(xp.maximum(room, 1), _LONGEST_STRETCH)
 

@@ -68,12 +68,16 @@ UNVERIFIED = Verdict(
 )
 
 
-def out_of_iterations(count: int, gain: float) -> Verdict:
+def out_of_iterations(count: int, gain: float, has_own_aim: bool = False) -> Verdict:
     short = f", about {gain:.2g} nats short of the maximum" if 0 < gain < 1e3 else ""
-    return Verdict(
-        Status.OUT_OF_ITERATIONS,
-        f"stopped after {count}{short}. Raise max_iterations, or continue with fit.resume().",
-    )
+    remedy = "Raise max_iterations, or continue with fit.resume()."
+    if has_own_aim:
+        remedy = (
+            "The model's m_step does not maximise Q, and the fit has followed it. For the "
+            "likelihood's maximum, correct it or remove it. For a cap or a penalty, use a "
+            "constraint or log_prior."
+        )
+    return Verdict(Status.OUT_OF_ITERATIONS, f"stopped after {count}{short}. {remedy}")
 
 
 def collapsed(step: int, series: int | None, log_likelihood: float) -> Verdict:

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import smcjax as smc
-from smcjax.learn import kernels, newton
+from smcjax.learn import kernels, louis, newton
 from smcjax.learn.maximize import maximize
 from smcjax.learn.secants import Secants
 from tests.examples import Jumps, NoisyAR, SolvedAR, dense, enumerated, noisy_ar_series
@@ -142,13 +142,34 @@ def test_a_correction_starts_from_the_models_m_step_and_is_taken_back_if_it_fall
     np.testing.assert_allclose(rows[2], free(smc.em_step(START, Y, method=KALMAN)[0]), atol=0.03)
 
 
+def test_newton_steps_on_the_draws_reach_the_top_of_q():
+    """The transition is linear and Gaussian, so with its noise as the missing data, Q is exact."""
+    objective = smc.fit_init(START, Y, key=KEY, method=BOOTSTRAP)._objective
+    drawn = objective.each("draw", START, KEY)
+    reached = [dense(louis._maximized(objective, START, drawn, n)[0], Y)[0] for n in (0, 1, 30)]
+    assert reached[0] == dense(START, Y)[0] < reached[1] < reached[2] - 1
+    assert reached[2] > dense(smc.fit(START, Y, method=KALMAN).model, Y)[0] - 0.3
+
+
+@pytest.mark.slow
+def test_with_paths_as_the_missing_data_those_steps_give_the_textbook_m_step():
+    y, method = np.tile([1.1, 0.9, 1.8, 2.0, 2.3, 4.4, 3.1, 2.0], 20), smc.Particles(2048)
+    start = Jumps(chance=0.1, size=1.0, noise=2.0)
+    objective = smc.fit_init(start, y, key=KEY, method=method)._objective
+    found = louis._maximized(objective, start, objective.each("draw", start, KEY), 30)[0]
+    plain = smc.em_step(start, y, key=KEY, method=method)[0]
+    assert plain.noise < 0.8 * start.noise
+    chex.assert_trees_all_close(found, plain, rtol=0.08)
+
+
 @pytest.mark.slow
 def test_reweighted_draws_give_the_score_and_the_rise_at_another_model():
     y, method = np.array([1.1, 0.9, 1.8, 2.0, 2.3]), smc.Particles(16384)
     objective = smc.fit_init(Jumps(), y, key=KEY, method=method)._objective
     model = Jumps(chance=0.45, size=1.7, noise=0.55)
     drawn = objective.each("draw", Jumps(), KEY)
-    now = kernels.measure_reweighted(objective, model, drawn, Jumps(), np.True_)
+    found = kernels.derivatives(objective, model, drawn)
+    now = kernels.measure_reweighted(objective, model, drawn, found, Jumps(), np.True_)
     origin, rebuild = smc.unconstrain(model)
 
     def value(move):
