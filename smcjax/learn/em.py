@@ -25,10 +25,10 @@ from smcjax.core.leaves import is_valid, named_leaves, with_leaves, with_named
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.padding import without_padded_rows
-from smcjax.core.program import program
+from smcjax.core.program import is_on_batch, program
 from smcjax.core.tracing import by_shape, zeros
 from smcjax.core.transform import Fixed, FixedMask, Transform, entries, resolve_fixed
-from smcjax.core.types import AnyArray, PyTree, epsilon, is_float
+from smcjax.core.types import AnyArray, PyTree, epsilon, is_concrete, is_float
 from smcjax.inference import prepare
 from smcjax.learn import extrapolation, kernels, louis, own_m_step
 from smcjax.learn.maximize import maximize
@@ -166,7 +166,9 @@ class EM(Optimizer):
         else:
             return self._plain_start(objective, model)
         if own_m_step.is_used(objective, model):
-            return own_m_step.Memory(memory, self._plain_start(objective, model), np.False_)
+            is_host = is_concrete(model) and not is_on_batch(objective)  # then shapes may change
+            plain = None if is_host else self._plain_start(objective, model)
+            return own_m_step.Memory(memory, plain, np.False_)
         return memory
 
     def carried_over(self, old: Any, fresh: PyTree) -> PyTree:
@@ -202,7 +204,8 @@ class EM(Optimizer):
         self, objective: Objective, model: Model, memory: own_m_step.Memory, key: Array | None
     ) -> tuple[Model, PyTree, Report]:
         def plainly() -> tuple[Model, PyTree, Report]:
-            new, plain, report = self.step(objective, model, memory.plain, key)
+            plain = memory.plain or self._plain_start(objective, model)
+            new, plain, report = self.step(objective, model, plain, key)
             return new, memory._replace(plain=plain), report
 
         def accelerated() -> tuple[Model, PyTree, Report]:

@@ -6,14 +6,13 @@ an M-step lowers Q, which no other does. From then on the fit takes plain steps.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.control import where
 from smcjax.core.leaves import with_named
 from smcjax.core.model import Model
-from smcjax.core.types import AnyArray, PyTree, epsilon, select
+from smcjax.core.types import AnyArray, PyTree, epsilon
 from smcjax.learn.objective import Objective
 
 _LEAST_FALL = 1e-6  # nats
@@ -51,16 +50,13 @@ def lowers_q(
     solved = objective.method.m_step(model, statistics, objective.held)
     new = objective.held.restore(with_named(model, solved), model)
 
-    def parts(is_new: AnyArray) -> AnyArray:
-        at = select(is_new, new, model)
-        q = objective.each_with("expected_log_joint", at, expectations).sum()
-        if hasattr(model, "initial_statistics") or not objective.method.is_random:
-            return q[None]
-        return jnp.stack(
-            [q, q - objective.each_with("expected_log_initial", at, expectations).sum()]
-        )
+    def total(member: str, at: Model) -> AnyArray:
+        return objective.each_with(member, at, expectations).sum()
 
-    before, after = jax.lax.map(parts, jnp.array([False, True]))
-    rounding = 16 * epsilon() * (abs(before[0]) + objective.series.total_steps)
-    least = before - jnp.maximum(_LEAST_FALL, rounding)
-    return (after[0] < least[0]) & ~(after[-1] >= least[-1])
+    before = total("expected_log_joint", model)
+    fall = before - total("expected_log_joint", new)
+    least = jnp.maximum(_LEAST_FALL, 16 * epsilon() * (abs(before) + objective.series.total_steps))
+    if hasattr(model, "initial_statistics") or not objective.method.is_random:
+        return fall > least
+    first_fall = total("expected_log_initial", model) - total("expected_log_initial", new)
+    return (fall > least) & ~(fall - first_fall <= least)
