@@ -209,13 +209,13 @@ class EM(Optimizer):
             return new, memory._replace(plain=plain), report
 
         def accelerated() -> tuple[Model, PyTree, Report]:
-            (new, later, report), falls = self._accelerated_step(
+            (new, later, report), has_aim = self._accelerated_step(
                 objective, model, memory.accelerated, key
             )
             running = report._replace(outcome=np.asarray(Outcome.RUNNING))
             given_up = model, memory._replace(is_plain=np.True_), running
             return where(
-                on_host(falls), given_up, (new, memory._replace(accelerated=later), report)
+                on_host(has_aim), given_up, (new, memory._replace(accelerated=later), report)
             )
 
         return cond(memory.is_plain, plainly, accelerated)
@@ -223,27 +223,28 @@ class EM(Optimizer):
     def _accelerated_step(
         self, objective: Objective, model: Model, memory: Any, key: Array | None
     ) -> tuple[tuple[Model, PyTree, Report], AnyArray]:
-        """With whether the model's own M-step was seen to lower Q."""
-        falls: AnyArray = np.False_
+        """With whether the model's own M-step showed an aim besides Q."""
+        has_aim: AnyArray = np.False_
 
         def visit(place: Model) -> extrapolation.Visit:
-            nonlocal falls
-            found, falls = self._visit(objective, place)
+            nonlocal has_aim
+            found, shows_aim = on_host(self._visit(objective, place))
+            has_aim = shows_aim & (found.value >= memory.last.value)  # or the place is refused
             return found
 
         if isinstance(memory, extrapolation.Memory):
             moved = functools.partial(_moved, objective.held)
-            return extrapolation.step(model, memory, visit, moved), falls
+            return extrapolation.step(model, memory, visit, moved), has_aim
         drawn, shared = objective.each("draw_for_em", model, key)
         if self._uses_newton(objective, model, shared):
-            return louis.step(objective, model, memory, drawn, model, self.num_steps), falls
+            return louis.step(objective, model, memory, drawn, model, self.num_steps), has_aim
         is_watched = (memory.newton.count == 0) & own_m_step.is_used(objective, model)
-        solved, falls = cond(
+        solved, has_aim = cond(
             memory.is_climbing | is_watched,
             lambda: self._m_step(objective, model, _or_e_step(shared, objective, model, key)),
             lambda: (model, np.False_),
         )
-        return louis.step(objective, model, memory, drawn, solved, 0), falls
+        return louis.step(objective, model, memory, drawn, solved, 0), has_aim
 
     def _uses_newton(self, objective: Objective, model: Model, shared: PyTree) -> bool:
         """Whether the M-step is all numerical, and may be taken on the correction's draws."""
@@ -256,7 +257,7 @@ class EM(Optimizer):
     ) -> tuple[Model, AnyArray]:
         statistics = sufficient_statistics(objective, model, expectations)
         new = self.maximized(objective, model, expectations, statistics, margin=_WIDE_MARGIN)
-        return new, own_m_step.lowers_q(objective, model, expectations, statistics)
+        return new, own_m_step.shows_aim(objective, model, expectations, statistics)
 
     def _visit(self, objective: Objective, model: Model) -> tuple[extrapolation.Visit, AnyArray]:
         return self._visited(objective, model, *e_step(objective, model, None)[:2])
@@ -279,7 +280,7 @@ class EM(Optimizer):
             chart=jnp.stack([jnp.where(a.active, a.entry, -1) for a in (here, there)]),
             bounded=here.bounded,
         )
-        return visit, own_m_step.lowers_q(objective, model, expectations, statistics)
+        return visit, own_m_step.shows_aim(objective, model, expectations, statistics)
 
     @program
     def _plain_start(self, objective: Objective, model: Model) -> PyTree:
@@ -313,6 +314,8 @@ class EM(Optimizer):
             new = self.maximized(objective, model, expectations, statistics)
             value = log_likelihoods.sum() + objective.prior(model)
             rise = value - memory.value
+            if self.accelerate:  # these steps follow an m_step's own aim, maybe downhill
+                rise = abs(rise)
             # If the rises shrink geometrically, rise / (1 - rate) is all that is left.
             settled = rise <= extrapolation.TOLERANCE * jnp.maximum(1 - rise / memory.rise, 0)
             settled |= rise <= epsilon() * jnp.abs(value)

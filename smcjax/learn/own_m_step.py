@@ -1,21 +1,22 @@
 """Whether a model's own `m_step` has an aim besides Q, such as a cap, a tie or a penalty.
 
 Acceleration heads for the likelihood's maximum, and would override that aim. On the way there such
-an M-step lowers Q, which no other does. From then on the fit takes plain steps.
+an M-step lowers Q, or holds a free entry. From then on the fit takes plain steps.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.control import where
-from smcjax.core.leaves import with_named
+from smcjax.core.leaves import named_leaves, with_named
 from smcjax.core.model import Model
 from smcjax.core.types import AnyArray, PyTree, epsilon
 from smcjax.learn.objective import Objective
 
-_LEAST_FALL = 1e-6  # nats
+_LEAST_FALL, _LARGEST_OVERSIGHT = 1e-6, 0.5  # nats
 
 
 class Memory(NamedTuple):
@@ -38,25 +39,34 @@ def is_used(objective: Objective, model: Model) -> bool:
     return hasattr(model, "m_step") and objective.log_prior is None
 
 
-def lowers_q(
+def shows_aim(
     objective: Objective, model: Model, expectations: PyTree, statistics: PyTree
 ) -> AnyArray:
-    """With particles, one that has no statistics of the first state may leave that term out.
-
-    That is usual, and Louis's corrections, which end such a fit, make up for it.
-    """
+    """Whether this M-step does what acceleration would undo."""
     if statistics is None or not is_used(objective, model):
         return np.False_
-    solved = objective.method.m_step(model, statistics, objective.held)
-    new = objective.held.restore(with_named(model, solved), model)
 
-    def total(member: str, at: Model) -> AnyArray:
+    def q(at: Model, member: str = "expected_log_joint") -> AnyArray:
         return objective.each_with(member, at, expectations).sum()
 
-    before = total("expected_log_joint", model)
-    fall = before - total("expected_log_joint", new)
+    solved = objective.method.m_step(model, statistics, objective.held)
+    new, before = objective.held.restore(with_named(model, solved), model), q(model)
+    fall = before - q(new)
     least = jnp.maximum(_LEAST_FALL, 16 * epsilon() * (abs(before) + objective.series.total_steps))
-    if hasattr(model, "initial_statistics") or not objective.method.is_random:
-        return fall > least
-    first_fall = total("expected_log_initial", model) - total("expected_log_initial", new)
-    return (fall > least) & ~(fall - first_fall <= least)
+    falls = fall > least
+    if not objective.method.is_random:  # extrapolation leaves what the M-step holds
+        return falls
+    # To leave out the first state's term is usual, and Louis's corrections make up for it.
+    if not hasattr(model, "initial_statistics"):
+        first = q(model, "expected_log_initial") - q(new, "expected_log_initial")
+        falls &= ~((fall - first <= least) & (fall < _LARGEST_OVERSIGHT))
+    return falls | _holds_any(objective, model, statistics)
+
+
+def _holds_any(objective: Objective, model: Model, statistics: PyTree) -> AnyArray:
+    """Whether a free entry comes back as it was, from these statistics and from NaN."""
+    blank = jax.tree.map(lambda a: a * jnp.nan, statistics)
+    new, blind = (objective.method.m_step(model, a, objective.held) for a in (statistics, blank))
+    old = {leaf.name: leaf.value for leaf in named_leaves(model) if leaf.name in new}
+    holds = ((new[n] == a) & (blind[n] == a) & ~objective.held[n] for n, a in old.items())
+    return jnp.any(jnp.array([a.any() for a in holds], bool))

@@ -74,8 +74,8 @@ def out_of_iterations(count: int, gain: float, has_own_aim: bool = False) -> Ver
     if has_own_aim:
         remedy = (
             "The model's m_step does not maximise Q, and the fit has followed it. For the "
-            "likelihood's maximum, correct it or remove it. For a cap or a penalty, use a "
-            "constraint or log_prior."
+            "likelihood's maximum, remove it, or correct it and centre the data against rounding. "
+            "For a cap or a penalty, use a constraint or log_prior."
         )
     return Verdict(Status.OUT_OF_ITERATIONS, f"stopped after {count}{short}. {remedy}")
 

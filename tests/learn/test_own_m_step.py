@@ -1,5 +1,6 @@
 """A model's `m_step` that caps, ties or penalises is followed, though EM is accelerated."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,17 @@ class Tied(SolvedAR):
         new = super().m_step(statistics, fixed)
         pooled = jnp.sqrt((59 * new["sigma"] ** 2 + 60 * new["noise"] ** 2) / 119)
         return new | {"sigma": pooled, "noise": pooled}
+
+
+class Held(SolvedAR):
+    def m_step(self, statistics, fixed):
+        return super().m_step(statistics, {"phi": True})
+
+
+class Penalised(SolvedAR):
+    def m_step(self, statistics, fixed):
+        new = super().m_step(statistics, fixed)
+        return new | {"phi": 0.99 * new["phi"]}
 
 
 class Stationary(SolvedAR):
@@ -79,6 +91,37 @@ def test_a_cap_holds_in_traced_steps(options):
     for _ in range(30):
         state = smc.fit_step(state)
     assert state.model.phi == pytest.approx(CAP, abs=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [EXACT, RANDOM])
+def test_an_entry_that_it_holds_stays(options):
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = smc.fit(Held(phi=0.5), Y, optimizer=smc.EM(), max_iterations=30, **options)
+    assert fit.model.phi == 0.5
+
+
+@pytest.mark.slow
+def test_traced_steps_follow_a_penalty_downhill_to_its_fixed_point():
+    state = smc.fit_init(Penalised(phi=0.2, sigma=3.0), Y, optimizer=smc.EM(), **EXACT)
+    while not state.done:
+        state = smc.fit_step(state)
+    chex.assert_trees_all_close(smc.em_step(state.model, Y, **EXACT)[0], state.model, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_slack_cap_costs_no_steps():
+    class Slack(SolvedAR):
+        def m_step(self, statistics, fixed):
+            new = super().m_step(statistics, fixed)
+            return new | {"phi": jnp.minimum(new["phi"], 0.999)}
+
+    y = noisy_ar_series(60, 1, sigma=0.4, phi=0.95)
+    slack, free = (
+        smc.fit(kind(phi=0.2, sigma=3.0), y, optimizer=smc.EM(), **EXACT)
+        for kind in (Slack, SolvedAR)
+    )
+    assert slack.converged and slack.num_iterations < 1.5 * free.num_iterations
 
 
 @pytest.mark.slow
