@@ -21,7 +21,7 @@ CITATION = re.compile(
 )
 
 # Modules, or parts of one.
-NEED_DATA = {"accuracy", "calcium_neurons", "convergence", "em", "race", "simulators"}
+NEED_DATA = {"accuracy", "calcium_neurons", "convergence", "em", "em_schemes", "race", "simulators"}
 NEED_PARTICLES = {"posterior", "race", "smc"}
 
 
