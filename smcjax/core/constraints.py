@@ -280,7 +280,7 @@ class Covariance(Constraint):
         ends = np.cumsum([len(part) for part in free])
 
         def rebuild(free: Array) -> Array:
-            flat = value.ravel()
+            flat = jnp.ravel(value)
             for block, part in zip(blocks, jnp.split(free, ends[:-1]), strict=True):
                 flat = flat.at[block].set(_from_log_cholesky(part, len(block)))
             return flat.reshape(value.shape)

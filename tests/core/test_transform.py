@@ -44,6 +44,12 @@ def test_the_coordinates_cover_exactly_the_free_parameters(fixed, count):
             assert_array_equal(new[mask], np.asarray(old)[mask])
 
 
+@pytest.mark.parametrize("fixed", [(), MASKS], ids=["free", "masked"])
+def test_a_model_of_numpy_arrays_is_rebuilt(fixed):
+    free, rebuild = smc.unconstrain(jax.tree.map(np.asarray, Everything()), fixed)
+    assert_allclose(entries(rebuild(free)), entries(Everything()), atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("changes", "fixed", "message"),
     [
