@@ -37,7 +37,7 @@ class Filtered(NamedTuple):
     Attributes:
         kept: `(CHUNK, N)` each particle's branch, which is outcome * N + ancestor.
         weights: `(CHUNK, N)` normalised.
-        ess: the effective size of the branches, before N of them were kept.
+        ess: the effective size of the branches, before N of them were kept, if it was asked for.
     """
 
     increments: Any
@@ -47,10 +47,10 @@ class Filtered(NamedTuple):
 
 
 @program
-def branch(k: Constants, before: Any, chunk: Chunk, uniforms: Any, most: int) -> Any:
+def branch(k: Constants, before: Any, chunk: Chunk, uniforms: Any, most: int, has_ess: bool) -> Any:
     """The particles and their log-weights after a chunk, and what is `Filtered` in it."""
     size, outcomes = len(before[1]), np.arange(most + 2)[:, None]
-    drives = _drives(k, chunk)
+    drives, powers = _drives(k, chunk), (2, 4) if has_ess else ()
 
     def step(particles: Any, t: Array) -> Any:
         state, log_weights = particles
@@ -61,21 +61,28 @@ def branch(k: Constants, before: Any, chunk: Chunk, uniforms: Any, most: int) ->
         top = functools.reduce(jnp.maximum, branches).max()
         shares = jnp.exp((branches - top) / 2)
         kept, spacing = _systematic(shares.ravel(), uniforms[t], size)
-        spikes, shift = _events(kept // size, most)
-        state = jax.tree.map(lambda a: _pick(a, kept % size), state)
+        outcome, ancestor = divmod(kept.astype(jnp.uint32), size)  # signs would slow each gather
+        spikes, shift = _events(outcome, most)
+        state = jax.tree.map(lambda a: _pick(a, ancestor), state)
         state = kalman.kicked(now, state, spikes, shift)
         state = kalman.update(state, kalman.innovation(now, state, y))
         log_weights = (_pick(branches.ravel(), kept) - top) / 2
-        row = top, spacing, kept, log_weights, sum(shares**2), sum(shares**4)
+        row = top, spacing, kept, log_weights, [sum(shares**n) for n in powers]
         return (kalman.remembering(k, state, spikes), log_weights), row
 
-    padding = 0.0, 1.0, np.arange(size, dtype=np.int32), *np.ones((3, size))
+    padding = (
+        0.0,
+        1.0,
+        np.arange(size, dtype=np.int32),
+        np.ones(size),
+        [np.ones(size) for _ in powers],
+    )
     after, rows = _scan(step, before, chunk.count, padding)
-    top, spacing, kept, log_weights, first, second = rows
+    top, spacing, kept, log_weights, sums = rows
     weights = jnp.exp(jnp.where(jnp.arange(CHUNK)[:, None] < chunk.count, log_weights, after[1]))
     mass = weights.sum(axis=1)
     growth = jnp.diff(jnp.log(mass), prepend=jnp.log(jnp.exp(before[1]).sum()))
-    ess = first.sum(axis=1) ** 2 / second.sum(axis=1)
+    ess = sums[0].sum(axis=1) ** 2 / sums[1].sum(axis=1) if has_ess else None
     return after, Filtered(top + jnp.log(spacing) + growth, kept, weights / mass[:, None], ess)
 
 

@@ -1,5 +1,6 @@
 """Passes over one whole trace, a chunk at a time. Random numbers and sums are the host's."""
 
+import copy
 import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from smcjax.calcium import kalman, loops
+from smcjax.calcium.crew import Crew
 from smcjax.calcium.kalman import Constants
 from smcjax.calcium.loops import CHUNK, Chunk, Filtered
 from smcjax.core.leaves import named_leaves
@@ -57,7 +59,7 @@ class Smoothed(NamedTuple):
 
 
 class Passes:
-    """One trace, for models with the parts of `like`. Once `stop` is set, a pass interrupts."""
+    """One trace, for models with the parts of `like`."""
 
     def __init__(
         self,
@@ -65,10 +67,10 @@ class Passes:
         y: np.ndarray,
         inputs: np.ndarray | None,
         seed: Any = 0,
-        stop: threading.Event | None = None,
+        crew: Crew | None = None,
     ) -> None:
         self.y, self.most, self.is_seen = y, like.max_spikes, ~np.isnan(y)
-        self._rng, self._stop = np.random.default_rng(seed), stop or threading.Event()
+        self._rng, self.crew = np.random.default_rng(seed), crew or Crew()
         self._dtype = jax.dtypes.canonicalize_dtype(float)
         frames = y[self.is_seen].astype(float)
         self._origin, self.unit = float(np.median(frames)), float(np.abs(np.diff(frames)).mean())
@@ -82,19 +84,34 @@ class Passes:
             [Chunk(a, u, np.int32(t), np.int32(min(len(y) - t, CHUNK))) for a, u, t in rows]
         )
 
-    def compile_ahead(self, model: Any) -> None:
-        """Start to compile the larger programs side by side."""
-        values, chunk = values_of(model), self._chunks[0]
-        path, paths = np.zeros(CHUNK, np.int32), np.zeros((CHUNK, _RUNS), np.int32)
+    def fork(self, crew: Crew | None = None) -> "Passes":
+        """With random numbers of its own, so that it makes no difference when or where it runs."""
+        other = copy.copy(self)
+        (other._rng,), other.crew = self._rng.spawn(1), crew or self.crew
+        return other
+
+    def compile_learning(self, model: Any) -> None:
+        values, path = values_of(model), np.zeros(CHUNK, np.int32)
+        many = {name: a.repeat(WIDTH, axis=1) for name, a in values.items()}
         with _compiling:
-            for size in _FEW, _MANY:
-                k, state = self._start(values, size)
-                particles = state, np.zeros(size)
-                compile_ahead(loops.branch, k, particles, chunk, np.zeros(CHUNK), self.most)
-            many = {name: a.repeat(WIDTH, axis=1) for name, a in values.items()}
-            compile_ahead(loops.compare, *self._start(many, WIDTH), chunk, path, self.most)
-            k, state = self._start(values, _RUNS)
-            compile_ahead(loops.smooth, k, state, _nothing_later(state), chunk, paths, self.most)
+            self._compile_filter(values, _FEW)
+            k, state = self._start(many, WIDTH)
+            compile_ahead(loops.compare, k, state, self._chunks[0], path, self.most)
+
+    def compile_smoothing(self, model: Any, lag: int) -> None:
+        values, paths = values_of(model), np.zeros((CHUNK, _RUNS), np.int32)
+        k, state = self._start(values, _RUNS)
+        kept = np.zeros((CHUNK * len(self._chunks), _MANY), np.int32)
+        with _compiling:
+            self._compile_filter(values, _MANY)
+            compile_ahead(_marginals, kept, kept.astype(float), kept[:, 0] > 0, self.most, lag)
+            later, chunk = _nothing_later(state), self._chunks[0]
+            compile_ahead(loops.smooth, k, state, later, chunk, paths, self.most)
+
+    def _compile_filter(self, values: Values, size: int) -> None:
+        k, state = self._start(values, size)
+        rest = self._chunks[0], np.zeros(CHUNK), self.most, size == _MANY
+        compile_ahead(loops.branch, k, (state, np.zeros(size)), *rest)
 
     def merit(self, model: Any) -> float:
         """The log-likelihood, always from the same random numbers."""
@@ -122,18 +139,21 @@ class Passes:
 
     def smooth(self, model: Any, lag: int) -> Smoothed:
         """From independent runs, each of which gives marginals of the spikes and one path."""
-        values, length = values_of(model), len(self.y)
-        paths, estimates, probs = [], [], np.zeros((length, self.most + 2))
-        is_seen = _chunked(self.is_seen).ravel()
-        for _ in range(_RUNS):
-            filtered = self._filter(values, _MANY, self._rng)
-            paths.append(self._path(filtered))
-            estimates.append(self._increments(filtered).sum())
-            run = Filtered(*map(np.concatenate, zip(*filtered, strict=True)))
-            probs += np.asarray(_marginals(run.kept, run.weights, is_seen, self.most, lag))[:length]
+        values, length, is_seen = values_of(model), len(self.y), _chunked(self.is_seen).ravel()
+
+        def run(own: Passes) -> tuple[Any, ...]:
+            filtered = own._filter(values, _MANY, own._rng)
+            whole = Filtered(*map(np.concatenate, zip(*filtered, strict=True)))
+            probs = np.asarray(_marginals(whole.kept, whole.weights, is_seen, self.most, lag))
+            ess = np.minimum(whole.ess, 1 / np.sum(whole.weights**2, axis=1))
+            rows = probs[:length], np.asarray(is_collapsed(ess, _MANY))[:length]
+            return own._path(filtered), own._increments(filtered).sum(), *rows
+
+        runs = self.crew.map(run, [self.fork() for _ in range(_RUNS)])
+        paths, estimates, marginals, collapsed = zip(*runs, strict=True)
+        probs = np.sum(marginals, axis=0, dtype=float)
         counts = self.spikes(np.arange(self.most + 2))
         mean, squares = ((probs * counts**n).sum(axis=1) / _RUNS for n in (1, 2))
-        ess = np.minimum(run.ess, 1 / np.sum(run.weights**2, axis=1))[:length]
         outcomes = np.stack(paths, axis=1)
         return Smoothed(
             float(np.mean(estimates)),
@@ -141,7 +161,7 @@ class Passes:
             np.sqrt(np.maximum(squares - mean**2, 0)),
             self.spikes(outcomes),
             *self._fluorescence(values, outcomes),
-            collapsed=np.asarray(is_collapsed(ess, _MANY)),
+            collapsed=np.any(collapsed, axis=0),
         )
 
     def _fluorescence(self, values: Values, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,8 +180,7 @@ class Passes:
         return self._origin + self.unit * clean, self._origin + self.unit * baseline.astype(float)
 
     def _start(self, values: Values, width: int) -> tuple[Constants, kalman.State]:
-        if self._stop.is_set():
-            raise KeyboardInterrupt
+        self.crew.begin_pass()
         k = Constants.of(values, self._origin, self.unit)
         # Noise far below the first state's spread is lost to rounding, and the filter diverges.
         first = (values["amplitude"][0] / self.unit) ** 2 * k.initial_variance + k.shift_variance
@@ -174,7 +193,7 @@ class Passes:
         particles, found = (state, np.zeros(size, self._dtype)), []
         for chunk in self._chunks:
             uniforms = rng.random(CHUNK).astype(self._dtype)
-            particles, rows = loops.branch(k, particles, chunk, uniforms, self.most)
+            particles, rows = loops.branch(k, particles, chunk, uniforms, self.most, size == _MANY)
             found.append(rows)
         return found
 

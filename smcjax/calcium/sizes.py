@@ -9,7 +9,8 @@ assume that either model is right.
 
 import contextlib
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,61 +47,74 @@ class Rival(NamedTuple):
         return float(differences.sum() / (error or 1))
 
 
-def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, float, float]:
-    """The fit, or a likelier one with larger spikes; and how far its count may be scaled each way.
+def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, Callable[[], Any]]:
+    """The fit, or a likelier one with larger spikes; and a function for the rest of the answer.
 
+    That waits for the smaller sizes, and says how far the count may be scaled down and up.
     Smaller spikes never replace the estimate, though they widen its interval: they can mimic any
     shape of transient, and so gain from every fault of the model.
     """
     if held["amplitude"] and held["rate"]:
-        return found, 1.0, 1.0
+        return found, lambda: (1.0, 1.0)
     best, former = _measured(passes, found.model), []
     for moves in range(_MOST_MOVES + 1):
-        larger = list(_ladder(passes, best, held, _LARGER))
+        has_moved = threading.Event()
+        spare = passes.fork(passes.crew.until(has_moved))
+        smaller = passes.crew.aside(_ladder, spare, best, held, _SMALLER)
+        larger = _ladder(passes, best, held, _LARGER)
         rival = max(larger, key=lambda one: one.stretches.sum())
         # If spikes never come alone, a tie goes to the model that counts each group as one.
         is_split = best.model.burst is not None and best.model.burst > _NEVER_ALONE
         is_tied = rival.stretches.sum() > best.stretches.sum() - _SLACK
         if moves == _MOST_MOVES or not (rival.deficit(best) < -1 or (is_split and is_tied)):
             break
+        has_moved.set()
         former += [best, *larger]
         again = learn(passes, rival.model, held, THOROUGH)
         histories = map(np.concatenate, zip(found[1:3], again[1:3], strict=True))
         found = Learnt(again.model, *histories, again.is_settled)  # type: ignore[call-arg, arg-type]
         best = _measured(passes, found.model)
-    smaller = list(_ladder(passes, best, held, _SMALLER))
+    return found, lambda: _scales(best, former, larger, smaller.result(), held)
+
+
+def _scales(
+    best: Rival, former: list[Rival], larger: list[Rival], smaller: list[Rival], held: FixedMask
+) -> tuple[float, float]:
     rivals = [*former, *larger, *smaller]
     down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
     sides = (larger, _LARGER), (smaller, _SMALLER)
     is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
     if held["amplitude"]:  # a few plain spikes hardly tell the rate, yet no rate makes them fewer
         is_open[0] &= larger[-1].total < _UNMOVED * best.total
-    return found, 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
+    return 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
 
 
 def _ladder(
     passes: Passes, best: Rival, held: FixedMask, multiples: tuple[float, ...]
-) -> Iterator[Rival]:
+) -> list[Rival]:
     """Rivals with these multiples of the size or, if that is known, these fractions of the rate."""
     pinned, level = "rate" if held["amplitude"] else "amplitude", best.stretches.sum()
-    last, reached = best, 1.0
+    last, reached, rivals = best, 1.0, []
     for multiple in multiples:
         is_rejected = last.deficit(best) > _REJECTED
         is_whole = pinned == "amplitude" and multiple in _ALWAYS
         if is_rejected and not is_whole:
-            return
+            break
         origin, count = (best, multiple) if is_rejected else (last, multiple / reached)
         may_replace = is_whole and multiple > 1
-        start = max(regrouped(origin.model, count, held, may_replace), key=passes.merit)
+        starts = regrouped(origin.model, count, held, may_replace)
+        start = starts[np.argmax(passes.crew.map(passes.merit, starts)) if starts[1:] else 0]
         bounds = level - _SLACK, math.inf if multiple > 1 else level - _SLACK / 2
         with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
             start = learn(passes, start, held.also([pinned]), BRIEF, *bounds).model
         last, reached = _measured(passes, start), multiple
-        yield last
+        rivals.append(last)
+    return rivals
 
 
 def _measured(passes: Passes, model: Any) -> Rival:
-    increments, paths = zip(*(passes.draw(values_of(model)) for _ in range(_RUNS)), strict=True)
+    values, forks = values_of(model), [passes.fork() for _ in range(_RUNS)]
+    increments, paths = zip(*passes.crew.map(lambda own: own.draw(values), forks), strict=True)
     seen = np.flatnonzero(passes.is_seen)
     count = np.clip(len(passes.y) * float(model.step) // _STRETCH, _FEWEST_STRETCHES, len(seen))
     starts = [0] + [a[0] for a in np.array_split(seen, int(count))[1:]]

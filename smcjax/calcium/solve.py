@@ -1,8 +1,8 @@
 """All the work on one neuron. What comes out is plain arrays, which a checkpoint can hold."""
 
 import dataclasses
+import functools
 import math
-import threading
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from smcjax.calcium import sizes, start
+from smcjax.calcium.crew import Crew
 from smcjax.calcium.learning import THOROUGH, learn
 from smcjax.calcium.model import Calcium
 from smcjax.calcium.passes import Passes, Smoothed, is_plain
@@ -66,14 +67,16 @@ class _Fitted(NamedTuple):
     row: Row | None = None
 
 
-def solve(problem: Problem, seed: int, stop: threading.Event) -> Found:
-    """Once `stop` is set, this soon raises `KeyboardInterrupt`."""
+def solve(problem: Problem, seed: int, crew: Crew, progress: bool | None) -> Found:
+    """`progress` is for the general `fit`, which has a bar of its own."""
     if problem.trace.fault:
         return _blank(problem, Verdict(Status.REFUSED, problem.trace.fault), problem.trace.fault)
     try:
         with np.errstate(all="ignore"):
-            is_fast = is_plain(problem.model)
-            fitted = _by_passes(problem, seed, stop) if is_fast else _by_verbs(problem, seed)
+            if is_plain(problem.model):
+                fitted = _by_passes(problem, seed, crew)
+            else:
+                fitted = _by_verbs(problem, seed, progress)
     except FloatingPointError:
         return _blank(problem, _FAILED, str(_FAILED))
     found = _by_frame(problem.trace, fitted)
@@ -89,29 +92,32 @@ def solve(problem: Problem, seed: int, stop: threading.Event) -> Found:
     return {name: np.asarray(value) for name, value in found.items()}
 
 
-def _by_passes(problem: Problem, seed: int, stop: threading.Event) -> _Fitted:
+def _by_passes(problem: Problem, seed: int, crew: Crew) -> _Fitted:
     (_, y, inputs, *_), _, model, held = problem
-    passes = Passes(model, y, inputs, seed, stop)
-    passes.compile_ahead(model)
-    first = start.from_trace(model, y, inputs, held.keys() - held.free_names)
-    learnt, fewest, most = sizes.explore(passes, learn(passes, first, held, THOROUGH), held)
+    passes = Passes(model, y, inputs, seed, crew)
+    passes.compile_learning(model)
+    first = start.from_trace(model, y, inputs, held.keys() - held.free_names, crew)
+    compiling = crew.aside(passes.compile_smoothing, model, problem.method.lag)
+    learnt, scales = sizes.explore(passes, learn(passes, first, held, THOROUGH), held)
     verdict = status.UNVERIFIED
     if not learnt.is_settled:
         verdict = status.out_of_iterations(len(learnt.history), math.nan)
+    compiling.result()
     smoothed = passes.smooth(learnt.model, problem.method.lag)
     if not math.isfinite(smoothed.log_likelihood):
         raise FloatingPointError
     histories = learnt.history, learnt.parameter_history
-    return _Fitted(learnt.model, verdict, *histories, smoothed, fewest, most)
+    return _Fitted(learnt.model, verdict, *histories, smoothed, *scales())
 
 
-def _by_verbs(problem: Problem, seed: int) -> _Fitted:
+def _by_verbs(problem: Problem, seed: int, progress: bool | None) -> _Fitted:
     """For any model, slowly. Of the other sizes of a spike, it only tries double and triple."""
     (_, y, inputs, *_), _, model, held = problem
     options: Any = {"key": jax.random.key(seed % 2**31), "method": problem.method}
+    fit_from = functools.partial(fit, inputs=inputs, fixed=dict(held), progress=progress, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* did not converge|The particles collapsed")
-        fits = [fit(model, y, inputs=inputs, fixed=dict(held), progress=False, **options)]
+        fits = [fit_from(model, y)]
         is_whole = fits[0]._status is not Status.INTERRUPTED
         if not held["amplitude"] and is_whole and math.isfinite(fits[0].log_likelihood):
             merit, first = start.merit_of(model, y, inputs), fits[0].model
@@ -119,7 +125,7 @@ def _by_verbs(problem: Problem, seed: int) -> _Fitted:
             # It is not fitted yet, which costs more where all spikes must be of one size.
             slack = _SLACK + _RIGID_SLACK * np.sum(~np.isnan(y)) * (model.amplitude_std is None)
             if merit(larger) > merit(first) - slack:
-                fits += [fit(larger, y, inputs=inputs, fixed=dict(held), progress=False, **options)]
+                fits += [fit_from(larger, y)]
         if any(one._status is Status.INTERRUPTED for one in fits):
             raise KeyboardInterrupt
         best = max(fits, key=lambda one: one.log_likelihood)

@@ -6,12 +6,13 @@ not show in any one statistic of a neuron that bursts, so they are the likeliest
 
 import functools
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from smcjax.calcium.crew import Crew
 from smcjax.calcium.passes import Passes, is_plain
 from smcjax.core.series import Panel
 from smcjax.core.types import PyTree
@@ -57,12 +58,18 @@ def rhythm_of(dff: np.ndarray, frame_rate: float) -> float | None:
     return float((_AROUND + peaks.argmax()) * frame_rate / width)
 
 
-def from_trace(model: Any, y: np.ndarray, inputs: PyTree, held: Container[str] = ()) -> Any:
+def from_trace(
+    model: Any, y: np.ndarray, inputs: PyTree, held: Container[str] = (), crew: Crew | None = None
+) -> Any:
     """The likeliest of the model itself and its copies with values that suit the trace."""
     frames = y[~np.isnan(y)]
     if len(frames) < 2 or frames.min() == frames.max():
         return model
     noise, rest, merit = noise_of(y), baseline_of(y), functools.cache(merit_of(model, y, inputs))
+
+    def likeliest(models: Iterable[Any]) -> Any:
+        models = list(models)
+        return models[np.argmax((crew or Crew()).map(merit, models))]
 
     def changed(one: Any, **values: Any) -> Any:
         free = {n: a for n, a in values.items() if getattr(one, n) is not None and n not in held}
@@ -85,10 +92,10 @@ def from_trace(model: Any, y: np.ndarray, inputs: PyTree, held: Container[str] =
     # On a clean trace, a wrong shape is best made up for by spikes of half the size.
     ideal = changed(best, rise=_INSTANT * float(model.step), drift_std=0.05 * noise, **LINEAR)
     shapes = [best] if ideal is best else [best, ideal]
-    best = max((sized(one, a) for one in shapes for a in amplitudes), key=merit)
-    best = max((changed(best, tau=tau) for tau in decays), key=merit)
-    best = max((sized(best, float(best.amplitude) * a) for a in nearby), key=merit)
-    return max((best, model), key=merit)
+    best = likeliest(sized(one, a) for one in shapes for a in amplitudes)
+    best = likeliest(changed(best, tau=tau) for tau in decays)
+    best = likeliest(sized(best, float(best.amplitude) * a) for a in nearby)
+    return likeliest((best, model))
 
 
 def merit_of(like: Any, y: np.ndarray, inputs: PyTree) -> Callable[[Any], float]:

@@ -8,6 +8,7 @@ stale one is never read.
 import concurrent.futures
 import contextlib
 import hashlib
+import itertools
 import re
 import threading
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from smcjax.calcium.crew import Crew
 from smcjax.calcium.passes import is_plain
 from smcjax.calcium.solve import Found, Problem, solve
 from smcjax.core.files import FilePath, check_destination, read_archive, write_archive
@@ -27,6 +29,7 @@ from smcjax.core.steps import Step
 from smcjax.inference import prepare
 
 _FORMAT, _VERSION = "smcjax.neuron", 1
+_REFRESH = 0.5  # seconds
 
 
 def sweep(
@@ -35,33 +38,54 @@ def sweep(
     folder = None if checkpoint is None else _prepared(Path(checkpoint))
     words, stop = np.asarray(jax.random.key_data(key)), threading.Event()
 
-    def one(problem: Problem) -> Found:
+    def one(problem: Problem, crew: Crew) -> Found:
         name = _fingerprint(problem, words)
         path = folder and folder / f"{name}{_equations(problem, key)}.npz"
         if path:
             with contextlib.suppress(FileNotFoundError, ValueError):  # a damaged file is replaced
                 return read_archive(path, _FORMAT, _VERSION)[1]
-        found = solve(problem, int(name, 16), stop)
+        found = solve(problem, int(name, 16), crew, progress)
         if path:
             write_archive(path, {"format": _FORMAT, "version": _VERSION}, found)
         return found
 
-    disable = None if progress is None else not progress
+    disable, cores = None if progress is None else not progress, num_cores()
     with tqdm(
         desc="spikes", total=len(problems), unit=" neurons", disable=disable, leave=False
     ) as bar:
-        if len(problems) == 1 or not is_plain(problems[0].model):  # `fit` needs the main thread
-            return [(one(problem), bar.update())[0] for problem in problems]
-        with concurrent.futures.ThreadPoolExecutor(num_cores(), "smcjax-neuron") as pool:
+        if not is_plain(problems[0].model):  # `fit` needs the main thread
+            return [(one(problem, Crew()), bar.update())[0] for problem in problems]
+        passes = itertools.count(1)
+
+        def show_pass() -> None:
+            bar.set_postfix_str(f"pass {next(passes):,}", refresh=False)
+
+        with concurrent.futures.ThreadPoolExecutor(cores, "smcjax-neuron") as pool:
+            # Only the last neurons can find a core free. The others' tasks would clog the queue.
+            alone, helped = (Crew(a, (stop,), show_pass) for a in (None, pool))
             try:
-                futures = [pool.submit(with_settings(one), problem) for problem in problems]
-                for future in concurrent.futures.as_completed(futures):
-                    future.result()
-                    bar.update()
+                futures = [
+                    pool.submit(
+                        with_settings(one), a, alone if i + cores < len(problems) else helped
+                    )
+                    for i, a in enumerate(problems)
+                ]
+                _watch(futures, bar)
             finally:
                 stop.set()
                 pool.shutdown(cancel_futures=True)
     return [future.result() for future in futures]
+
+
+def _watch(futures: list[concurrent.futures.Future[Found]], bar: tqdm) -> None:
+    """Keep the bar moving until all are done, or one raises."""
+    waiting = set(futures)
+    while waiting:
+        done, waiting = concurrent.futures.wait(waiting, _REFRESH, "FIRST_COMPLETED")
+        for future in done:
+            future.result()
+            bar.update()
+        bar.refresh()
 
 
 def _prepared(folder: Path) -> Path:

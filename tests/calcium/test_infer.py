@@ -93,7 +93,8 @@ def test_spikes_that_were_counted_twice_are_merged():
     passes, held = Passes(halved, DFF, None), resolve_fixed(halved, ())
     stuck = learn(passes, halved, held, BRIEF)
     assert stuck.model.amplitude < 0.3
-    found, fewest, most = sizes.explore(passes, stuck, held)
+    found, scales = sizes.explore(passes, stuck, held)
+    fewest, most = scales()
     np.testing.assert_allclose(found.model.amplitude, 0.5, rtol=0.05)
     assert 0.9 < fewest <= 1 <= most
 
@@ -132,7 +133,7 @@ def test_the_general_fit_hands_on_its_errors_and_its_optimizer(monkeypatch):
         def default_method(self):
             return smc.Particles(64, proposal="model")
 
-    def by_verbs(problem, seed):
+    def by_verbs(problem, *_):
         row = Row.blank(0, problem.model, Verdict(Status.CONVERGED))
         row = row._replace(covariance=4 * np.eye(len(row.estimates)), log_likelihood_error=0.25)
         draws = 3 * [np.c_[SPIKES, SPIKES]]

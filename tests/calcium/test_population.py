@@ -114,10 +114,10 @@ def test_each_neuron_is_worked_out_with_the_settings_of_the_caller(monkeypatch):
 def test_ctrl_c_stops_the_neurons_at_work_and_starts_no_others(monkeypatch):
     stopped = []
 
-    def wait(problem, seed, stop):
+    def wait(problem, seed, crew, progress):
         if np.array_equal(problem.trace.dff, FRAMES[:, 0]):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        stopped.append(stop.wait(20))
+        stopped.append(crew.stops[0].wait(20))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sweep, "solve", wait)
