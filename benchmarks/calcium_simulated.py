@@ -80,7 +80,7 @@ def coverage(count=40):
     print("|---|---|---|---|---|")
     cases = [("faithful", True, False), ("misspecified", False, False)]
     for title, is_faithful, is_told in [*cases, ("misspecified, size given", False, True)]:
-        seeds = range(1000, 1000 + count // (1 + is_told))
+        seeds = (3000 if is_told else 1000) + np.arange(count)
         neurons, rows = [simulation.varied_neuron(a, 3000, is_faithful) for a in seeds], []
         for frame_rate in {one[2] for one in neurons}:
             spikes, dff, _, sizes = zip(*(a for a in neurons if a[2] == frame_rate), strict=True)

@@ -8,6 +8,7 @@ assume that either model is right.
 """
 
 import contextlib
+import itertools
 import math
 import threading
 from collections.abc import Callable
@@ -26,6 +27,7 @@ _LARGER, _SMALLER = (1.4, 2.0, 3.0, 5.0, FARTHEST), (1 / 1.4, 1 / 2, 1 / 4, 1 / 
 _ALWAYS = 1 / 2, 2.0, 3.0  # whole multiples may be likely, though the sizes between are not
 _REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
 _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
+_BURSTS = np.arange(2.0, 7.0)  # the numbers of spikes at which curves are compared
 _RUNS, _MOST_MOVES = 2, 3
 _SLACK, _LARGEST_ERROR = 10.0, 200.0  # nats; a loss in one stretch alone is its own error
 _NEVER_ALONE, _UNMOVED = 0.9, 0.9
@@ -74,14 +76,20 @@ def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, Cal
         histories = map(np.concatenate, zip(found[1:3], again[1:3], strict=True))
         found = Learnt(again.model, *histories, again.is_settled)  # type: ignore[call-arg, arg-type]
         best = _measured(passes, found.model)
-    return found, lambda: _scales(best, former, larger, smaller.result(), held)
+    reshaped = _reshaped(passes, best, held) if held["amplitude"] else []
+    return found, lambda: _scales(best, former, larger, smaller.result(), reshaped, held)
 
 
 def _scales(
-    best: Rival, former: list[Rival], larger: list[Rival], smaller: list[Rival], held: FixedMask
+    best: Rival,
+    former: list[Rival],
+    larger: list[Rival],
+    smaller: list[Rival],
+    reshaped: list[Rival],
+    held: FixedMask,
 ) -> tuple[float, float]:
-    rivals = [*former, *larger, *smaller]
-    down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
+    families = [*former, *larger, *smaller], reshaped  # one's rejection says nothing of the other
+    down, up = (max(_reach(best, a, sign) for a in families) for sign in (-1, 1))
     sides = (larger, _LARGER), (smaller, _SMALLER)
     is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
     if held["amplitude"]:  # a few plain spikes hardly tell the rate, yet no rate makes them fewer
@@ -93,7 +101,7 @@ def _ladder(
     passes: Passes, best: Rival, held: FixedMask, multiples: tuple[float, ...]
 ) -> list[Rival]:
     """Rivals with these multiples of the size or, if that is known, these fractions of the rate."""
-    pinned, level = "rate" if held["amplitude"] else "amplitude", best.stretches.sum()
+    pinned = "rate" if held["amplitude"] else "amplitude"
     last, reached, rivals = best, 1.0, []
     for multiple in multiples:
         is_rejected = last.deficit(best) > _REJECTED
@@ -104,12 +112,47 @@ def _ladder(
         may_replace = is_whole and multiple > 1
         starts = regrouped(origin.model, count, held, may_replace)
         start = starts[np.argmax(passes.crew.map(passes.merit, starts)) if starts[1:] else 0]
-        bounds = level - _SLACK, math.inf if multiple > 1 else level - _SLACK / 2
-        with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
-            start = learn(passes, start, held.also([pinned]), BRIEF, *bounds).model
-        last, reached = _measured(passes, start), multiple
+        last, reached = _refitted(passes, start, held.also([pinned]), best, multiple > 1), multiple
         rivals.append(last)
     return rivals
+
+
+def _reshaped(passes: Passes, best: Rival, held: FixedMask) -> list[Rival]:
+    """Rivals that a known size leaves open, since it is one point of the response.
+
+    The size may be the peak of a transient, which a slow rise keeps below A. And each further
+    spike of a burst may add a multiple of what it adds in the estimate.
+    """
+    model, rivals, tall = best.model, [], best
+    if model.rise is not None:
+        steps = np.arange(len(passes.y))
+        binding, calcium = float(model._binding), float(model._retained) ** steps
+        bound = itertools.accumulate(calcium, lambda b, c: b + binding * (c - b), initial=0.0)
+        peak = _curve(model, max(bound))
+        start = model.replace(amplitude=float(model.amplitude) / peak)
+        rivals.append(tall := _refitted(passes, start, held, best))
+    if model.hill is None or any(held[name] for name in LINEAR):
+        return rivals
+    for origin, multiples in (tall, _LARGER), (best, _SMALLER):
+        last = origin
+        for multiple in multiples:
+            shape = _shape_for(model, _curve(origin.model, 1 + multiple * (_BURSTS - 1)))
+            last = _refitted(passes, last.model.replace(**shape), held.also(list(shape)), best)
+            rivals.append(last)
+            if last.deficit(best) > _REJECTED:
+                break
+    return rivals
+
+
+def _refitted(
+    passes: Passes, start: Any, held: FixedMask, best: Rival, may_win: bool = False
+) -> Rival:
+    """Unless it may replace the estimate, a rival need only come near it."""
+    level = best.stretches.sum()
+    bounds = level - _SLACK, math.inf if may_win else level - _SLACK / 2
+    with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
+        start = learn(passes, start, held, BRIEF, *bounds).model
+    return _measured(passes, start)
 
 
 def _measured(passes: Passes, model: Any) -> Rival:
@@ -150,11 +193,14 @@ def regrouped(fitted: Any, count: float, held: FixedMask, or_linear: bool = True
 
 def same_curve(fitted: Any, count: float) -> dict[str, Any]:
     """The saturation that draws the fitted curve again, when `count` spikes are called one."""
-    spikes = np.arange(2.0, 7.0)
+    return _shape_for(fitted, _curve(fitted, count * _BURSTS) / _curve(fitted, count))
+
+
+def _shape_for(fitted: Any, wanted: np.ndarray) -> dict[str, Any]:
+    """The saturation whose response to `_BURSTS` is nearest to this."""
     grid = np.meshgrid(np.linspace(0.6, 3.8, 33), np.geomspace(0.1, 300, 60))
     hills, halves = (a.reshape(-1, 1) for a in grid)
-    wanted = _curve(fitted, count * spikes) / _curve(fitted, count)
-    best = np.argmin(np.sum(np.log(_curve(fitted, spikes, hills, halves) / wanted) ** 2, axis=1))
+    best = np.argmin(np.sum(np.log(_curve(fitted, _BURSTS, hills, halves) / wanted) ** 2, axis=1))
     return {"hill": hills[best, 0], "half_saturation": halves[best, 0]}
 
 
