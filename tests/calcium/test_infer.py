@@ -1,10 +1,12 @@
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import smcjax as smc
-from smcjax.calcium import Calcium, infer_spikes, sizes, solve, start, traces
+from smcjax.calcium import Calcium, infer_spikes, passes, sizes, solve, start, traces
 from smcjax.calcium.learning import BRIEF, learn
 from smcjax.calcium.passes import Passes, Smoothed
 from smcjax.core.transform import resolve_fixed
@@ -154,6 +156,21 @@ def test_a_few_plain_spikes_of_a_known_size_are_counted_without_doubt():
     dff += 0.05 * np.random.default_rng(0).normal(size=600)
     neuron = infer_spikes(dff, 20, key=KEY, model=SIMPLE.replace(max_spikes=2), amplitude=1)
     assert neuron.status == "settled" and 2 <= neuron.total_low <= 3 <= neuron.total_high <= 4
+
+
+def test_a_collapse_in_any_run_of_the_smoother_is_flagged(monkeypatch):
+    runs = itertools.count()
+    monkeypatch.setattr(passes, "is_collapsed", lambda ess, _: np.arange(len(ess)) == next(runs))
+    collapsed = Passes(SIMPLE, DFF, None).smooth(SIMPLE, 12).collapsed
+    assert np.flatnonzero(collapsed).tolist() == list(range(16))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The spikes are in doubt")
+def test_a_known_size_leaves_the_curve_and_the_peak_in_doubt(float32):
+    spikes, dff, frame_rate, peak = simulation.varied_neuron(1000, 3000, False)
+    neuron = infer_spikes(dff, frame_rate, key=KEY, amplitude=peak)
+    assert 0.5 * spikes.sum() < neuron.total_low < 1.2 * spikes.sum() < neuron.total_high
 
 
 def test_a_stray_frame_is_named_in_the_status():

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import smcjax as smc
-from smcjax.calcium import Calcium, infer_spikes, solve, sweep
+from smcjax.calcium import Calcium, infer_spikes, passes, solve, sweep
 from tests.calcium import simulation
 
 KEY, MODEL = jax.random.key(0), Calcium(step=0.05)
@@ -54,6 +54,24 @@ def test_dead_traces_get_their_own_status_and_change_nothing_for_the_others(tmp_
     assert len(solved) == 1 and given[0].fit.model.amplitude == 0.5
     smc.save(tmp_path / "fit.npz", again.fit)
     assert smc.load(tmp_path / "fit.npz").model.tau == again.fit.model.tau
+
+
+def test_helping_cores_change_nothing_and_the_bar_counts_their_passes(monkeypatch, capsys):
+    threads, found, real = set(), [], passes.Passes._filter
+
+    def filter_(*args):
+        threads.add(threading.current_thread())
+        return real(*args)
+
+    monkeypatch.setattr(passes.Passes, "_filter", filter_)
+    for cores in 1, 4:
+        threads.clear()
+        monkeypatch.setattr(sweep, "num_cores", lambda cores=cores: cores)
+        found.append(infer_spikes(FRAMES[:, 0], 20, key=KEY, model=MODEL, progress=True))
+        assert min(cores, 2) <= len(threads) <= cores
+        assert "pass " in capsys.readouterr().err
+    for name in "spikes", "spikes_std", "calcium_low", "total_low", "total_high", "collapsed":
+        assert_array_equal(*(getattr(a, name) for a in found))
 
 
 @pytest.mark.parametrize("dff", [[], np.ones(500)])
