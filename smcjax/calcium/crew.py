@@ -19,14 +19,15 @@ from smcjax.core.platform import with_settings
 class Task:
     def __init__(self, work: Callable[[], Any], pool: concurrent.futures.Executor | None) -> None:
         self._work = functools.cache(work)
-        self._future = pool and pool.submit(with_settings(np.errstate(**np.geterr())(work)))
+        elsewhere = with_settings(np.errstate(**np.geterr())(work))
+        self._future: Any = pool and pool.submit(elsewhere)
 
     def take_back(self) -> bool:
         """Whether no other thread has begun it. If so, none will."""
         return self._future is None or self._future.cancel()
 
     def result(self) -> Any:
-        return self._work() if self.take_back() else self._future.result()  # type: ignore[union-attr]
+        return self._work() if self.take_back() else self._future.result()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Neuron:
         calcium: the trace without its noise, in the units of `dff` and with its baseline.
         calcium_low, calcium_high: a 90% band around it.
         baseline: the part of `calcium` that is not the indicator's response.
-        collapsed: where one particle took nearly all the weight, so that the spreads are too small.
+        collapsed: where one particle of a run took nearly all the weight. Spreads may be too small.
         fit: the parameters.
         status: `settled` if nothing is in doubt. Otherwise a label, a colon and an explanation.
         total_low, total_high: a 90% interval for the total count, over the sizes of one spike that

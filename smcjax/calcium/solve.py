@@ -1,7 +1,6 @@
 """All the work on one neuron. What comes out is plain arrays, which a checkpoint can hold."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -114,10 +113,10 @@ def _by_verbs(problem: Problem, seed: int, progress: bool | None) -> _Fitted:
     """For any model, slowly. Of the other sizes of a spike, it only tries double and triple."""
     (_, y, inputs, *_), _, model, held = problem
     options: Any = {"key": jax.random.key(seed % 2**31), "method": problem.method}
-    fit_from = functools.partial(fit, inputs=inputs, fixed=dict(held), progress=progress, **options)
+    fitting = options | {"inputs": inputs, "fixed": dict(held), "progress": progress}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* did not converge|The particles collapsed")
-        fits = [fit_from(model, y)]
+        fits = [fit(model, y, **fitting)]
         is_whole = fits[0]._status is not Status.INTERRUPTED
         if not held["amplitude"] and is_whole and math.isfinite(fits[0].log_likelihood):
             merit, first = start.merit_of(model, y, inputs), fits[0].model
@@ -125,7 +124,7 @@ def _by_verbs(problem: Problem, seed: int, progress: bool | None) -> _Fitted:
             # It is not fitted yet, which costs more where all spikes must be of one size.
             slack = _SLACK + _RIGID_SLACK * np.sum(~np.isnan(y)) * (model.amplitude_std is None)
             if merit(larger) > merit(first) - slack:
-                fits += [fit_from(larger, y)]
+                fits += [fit(larger, y, **fitting)]
         if any(one._status is Status.INTERRUPTED for one in fits):
             raise KeyboardInterrupt
         best = max(fits, key=lambda one: one.log_likelihood)

@@ -62,13 +62,11 @@ def sweep(
 
         with concurrent.futures.ThreadPoolExecutor(cores, "smcjax-neuron") as pool:
             # Only the last neurons can find a core free. The others' tasks would clog the queue.
-            alone, helped = (Crew(a, (stop,), show_pass) for a in (None, pool))
+            pools = [pool if i + cores >= len(problems) else None for i in range(len(problems))]
             try:
                 futures = [
-                    pool.submit(
-                        with_settings(one), a, alone if i + cores < len(problems) else helped
-                    )
-                    for i, a in enumerate(problems)
+                    pool.submit(with_settings(one), problem, Crew(helpers, (stop,), show_pass))
+                    for problem, helpers in zip(problems, pools, strict=True)
                 ]
                 _watch(futures, bar)
             finally:
