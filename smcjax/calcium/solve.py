@@ -184,9 +184,10 @@ def _status(problem: Problem, fitted: _Fitted, found: dict[str, Any]) -> str:
     frames = max(float(model.tau) * problem.frame_rate / 2, 1)  # in effect, of one transient
     is_lost = float(model.amplitude) * math.sqrt(frames) < float(model.obs_std)
     if found["is_faint"]:
+        units = bool(problem.held["amplitude"]) * " Check that amplitude is in the units of dff."
         return (
             "no signal: no transient stands out from the noise, so the counts are mostly the "
-            f"model's guess.{is_lost * ' One spike is lost in the noise.'}"
+            f"model's guess.{is_lost * ' One spike is lost in the noise.'}{units}"
         )
     if is_lost or fitted.most > _WIDEST * fitted.fewest:
         cause, remedy = (

@@ -158,6 +158,11 @@ def test_a_few_plain_spikes_of_a_known_size_are_counted_without_doubt():
     assert neuron.status == "settled" and 2 <= neuron.total_low <= 3 <= neuron.total_high <= 4
 
 
+def test_a_size_in_other_units_is_suspected():
+    with pytest.warns(UserWarning, match="amplitude is in the units of dff"):
+        infer_spikes(DFF[:300], 20, key=KEY, model=SIMPLE.replace(max_spikes=2), amplitude=50)
+
+
 def test_a_collapse_in_any_run_of_the_smoother_is_flagged(monkeypatch):
     runs = itertools.count()
     monkeypatch.setattr(passes, "is_collapsed", lambda ess, _: np.arange(len(ess)) == next(runs))
