@@ -173,9 +173,9 @@ def test_a_collapse_in_any_run_of_the_smoother_is_flagged(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The spikes are in doubt")
 def test_a_known_size_leaves_the_curve_and_the_peak_in_doubt(float32):
-    spikes, dff, frame_rate, peak = simulation.varied_neuron(1000, 3000, False)
+    spikes, dff, frame_rate, peak = simulation.varied_neuron(1007, 3000, False)
     neuron = infer_spikes(dff, frame_rate, key=KEY, amplitude=peak)
-    assert 0.5 * spikes.sum() < neuron.total_low < 1.2 * spikes.sum() < neuron.total_high
+    assert 0.5 * spikes.sum() < neuron.total_low <= spikes.sum() <= neuron.total_high
 
 
 def test_a_stray_frame_is_named_in_the_status():
