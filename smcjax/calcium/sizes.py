@@ -8,8 +8,10 @@ assume that either model is right.
 """
 
 import contextlib
+import itertools
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ _LARGER, _SMALLER = (1.4, 2.0, 3.0, 5.0, FARTHEST), (1 / 1.4, 1 / 2, 1 / 4, 1 / 
 _ALWAYS = 1 / 2, 2.0, 3.0  # whole multiples may be likely, though the sizes between are not
 _REJECTED = 2.5  # standard errors, beyond which the ladder is not followed
 _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
+_BURSTS = np.arange(2.0, 7.0)  # the numbers of spikes at which curves are compared
 _RUNS, _MOST_MOVES = 2, 3
 _SLACK, _LARGEST_ERROR = 10.0, 200.0  # nats; a loss in one stretch alone is its own error
 _NEVER_ALONE, _UNMOVED = 0.9, 0.9
@@ -46,61 +49,115 @@ class Rival(NamedTuple):
         return float(differences.sum() / (error or 1))
 
 
-def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, float, float]:
-    """The fit, or a likelier one with larger spikes; and how far its count may be scaled each way.
+def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, Callable[[], Any]]:
+    """The fit, or a likelier one with larger spikes; and a function for the rest of the answer.
 
+    That waits for the smaller sizes, and says how far the count may be scaled down and up.
     Smaller spikes never replace the estimate, though they widen its interval: they can mimic any
     shape of transient, and so gain from every fault of the model.
     """
     if held["amplitude"] and held["rate"]:
-        return found, 1.0, 1.0
+        return found, lambda: (1.0, 1.0)
     best, former = _measured(passes, found.model), []
     for moves in range(_MOST_MOVES + 1):
-        larger = list(_ladder(passes, best, held, _LARGER))
+        has_moved = threading.Event()
+        spare = passes.fork(passes.crew.until(has_moved))
+        smaller = passes.crew.aside(_ladder, spare, best, held, _SMALLER)
+        larger = _ladder(passes, best, held, _LARGER)
         rival = max(larger, key=lambda one: one.stretches.sum())
         # If spikes never come alone, a tie goes to the model that counts each group as one.
         is_split = best.model.burst is not None and best.model.burst > _NEVER_ALONE
         is_tied = rival.stretches.sum() > best.stretches.sum() - _SLACK
         if moves == _MOST_MOVES or not (rival.deficit(best) < -1 or (is_split and is_tied)):
             break
+        has_moved.set()
         former += [best, *larger]
         again = learn(passes, rival.model, held, THOROUGH)
         histories = map(np.concatenate, zip(found[1:3], again[1:3], strict=True))
         found = Learnt(again.model, *histories, again.is_settled)  # type: ignore[call-arg, arg-type]
         best = _measured(passes, found.model)
-    smaller = list(_ladder(passes, best, held, _SMALLER))
-    rivals = [*former, *larger, *smaller]
-    down, up = (_reach(best, rivals, sign) for sign in (-1, 1))
+    reshaped = _reshaped(passes, best, held) if held["amplitude"] else []
+    return found, lambda: _scales(best, former, larger, smaller.result(), reshaped, held)
+
+
+def _scales(
+    best: Rival,
+    former: list[Rival],
+    larger: list[Rival],
+    smaller: list[Rival],
+    reshaped: list[Rival],
+    held: FixedMask,
+) -> tuple[float, float]:
+    families = [*former, *larger, *smaller], reshaped  # one's rejection says nothing of the other
+    down, up = (max(_reach(best, a, sign) for a in families) for sign in (-1, 1))
     sides = (larger, _LARGER), (smaller, _SMALLER)
     is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
     if held["amplitude"]:  # a few plain spikes hardly tell the rate, yet no rate makes them fewer
         is_open[0] &= larger[-1].total < _UNMOVED * best.total
-    return found, 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
+    return 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
 
 
 def _ladder(
     passes: Passes, best: Rival, held: FixedMask, multiples: tuple[float, ...]
-) -> Iterator[Rival]:
+) -> list[Rival]:
     """Rivals with these multiples of the size or, if that is known, these fractions of the rate."""
-    pinned, level = "rate" if held["amplitude"] else "amplitude", best.stretches.sum()
-    last, reached = best, 1.0
+    pinned = "rate" if held["amplitude"] else "amplitude"
+    last, reached, rivals = best, 1.0, []
     for multiple in multiples:
         is_rejected = last.deficit(best) > _REJECTED
         is_whole = pinned == "amplitude" and multiple in _ALWAYS
         if is_rejected and not is_whole:
-            return
+            break
         origin, count = (best, multiple) if is_rejected else (last, multiple / reached)
         may_replace = is_whole and multiple > 1
-        start = max(regrouped(origin.model, count, held, may_replace), key=passes.merit)
-        bounds = level - _SLACK, math.inf if multiple > 1 else level - _SLACK / 2
-        with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
-            start = learn(passes, start, held.also([pinned]), BRIEF, *bounds).model
-        last, reached = _measured(passes, start), multiple
-        yield last
+        starts = regrouped(origin.model, count, held, may_replace)
+        start = starts[np.argmax(passes.crew.map(passes.merit, starts)) if starts[1:] else 0]
+        last, reached = _refitted(passes, start, held.also([pinned]), best, multiple > 1), multiple
+        rivals.append(last)
+    return rivals
+
+
+def _reshaped(passes: Passes, best: Rival, held: FixedMask) -> list[Rival]:
+    """Rivals that a known size leaves open, since it is one point of the response.
+
+    The size may be the peak of a transient, which a slow rise keeps below A. And each further
+    spike of a burst may add a multiple of what it adds in the estimate.
+    """
+    model, rivals, tall = best.model, [], best
+    if model.rise is not None:
+        steps = np.arange(len(passes.y))
+        binding, calcium = float(model._binding), float(model._retained) ** steps
+        bound = itertools.accumulate(calcium, lambda b, c: b + binding * (c - b), initial=0.0)
+        peak = _curve(model, max(bound))
+        start = model.replace(amplitude=float(model.amplitude) / peak)
+        rivals.append(tall := _refitted(passes, start, held, best))
+    if model.hill is None or any(held[name] for name in LINEAR):
+        return rivals
+    for origin, multiples in (tall, _LARGER), (best, _SMALLER):
+        last = origin
+        for multiple in multiples:
+            shape = _shape_for(model, _curve(origin.model, 1 + multiple * (_BURSTS - 1)))
+            last = _refitted(passes, last.model.replace(**shape), held.also(list(shape)), best)
+            rivals.append(last)
+            if last.deficit(best) > _REJECTED:
+                break
+    return rivals
+
+
+def _refitted(
+    passes: Passes, start: Any, held: FixedMask, best: Rival, may_win: bool = False
+) -> Rival:
+    """Unless it may replace the estimate, a rival need only come near it."""
+    level = best.stretches.sum()
+    bounds = level - _SLACK, math.inf if may_win else level - _SLACK / 2
+    with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
+        start = learn(passes, start, held, BRIEF, *bounds).model
+    return _measured(passes, start)
 
 
 def _measured(passes: Passes, model: Any) -> Rival:
-    increments, paths = zip(*(passes.draw(values_of(model)) for _ in range(_RUNS)), strict=True)
+    values, forks = values_of(model), [passes.fork() for _ in range(_RUNS)]
+    increments, paths = zip(*passes.crew.map(lambda own: own.draw(values), forks), strict=True)
     seen = np.flatnonzero(passes.is_seen)
     count = np.clip(len(passes.y) * float(model.step) // _STRETCH, _FEWEST_STRETCHES, len(seen))
     starts = [0] + [a[0] for a in np.array_split(seen, int(count))[1:]]
@@ -136,11 +193,14 @@ def regrouped(fitted: Any, count: float, held: FixedMask, or_linear: bool = True
 
 def same_curve(fitted: Any, count: float) -> dict[str, Any]:
     """The saturation that draws the fitted curve again, when `count` spikes are called one."""
-    spikes = np.arange(2.0, 7.0)
+    return _shape_for(fitted, _curve(fitted, count * _BURSTS) / _curve(fitted, count))
+
+
+def _shape_for(fitted: Any, wanted: np.ndarray) -> dict[str, Any]:
+    """The saturation whose response to `_BURSTS` is nearest to this."""
     grid = np.meshgrid(np.linspace(0.6, 3.8, 33), np.geomspace(0.1, 300, 60))
     hills, halves = (a.reshape(-1, 1) for a in grid)
-    wanted = _curve(fitted, count * spikes) / _curve(fitted, count)
-    best = np.argmin(np.sum(np.log(_curve(fitted, spikes, hills, halves) / wanted) ** 2, axis=1))
+    best = np.argmin(np.sum(np.log(_curve(fitted, _BURSTS, hills, halves) / wanted) ** 2, axis=1))
     return {"hill": hills[best, 0], "half_saturation": halves[best, 0]}
 
 
