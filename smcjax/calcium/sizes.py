@@ -30,6 +30,7 @@ _STRETCH, _FEWEST_STRETCHES = 3.0, 10  # in seconds
 _BURSTS = np.arange(2.0, 7.0)  # the numbers of spikes at which curves are compared
 _RUNS, _MOST_MOVES = 2, 3
 _SLACK, _LARGEST_ERROR = 10.0, 200.0  # nats; a loss in one stretch alone is its own error
+_UNFITTED = _SLACK / 2  # a rival's fit stops this far below the estimate, so that is no evidence
 _NEVER_ALONE, _UNMOVED = 0.9, 0.9
 
 
@@ -40,13 +41,13 @@ class Rival(NamedTuple):
     stretches: np.ndarray
     total: float
 
-    def deficit(self, best: "Rival") -> float:
-        """How much less likely than `best` this is, in standard errors."""
+    def deficit(self, best: "Rival", slack: float = 0.0) -> float:
+        """How much less likely than `best` this is beyond `slack` nats, in standard errors."""
         if self.stretches.min() == -np.inf:
             return math.inf
         differences = best.stretches - self.stretches
         error = min(differences.std(ddof=1) * len(differences) ** 0.5, _LARGEST_ERROR)
-        return float(differences.sum() / (error or 1))
+        return float((differences.sum() - slack) / (error or 1))
 
 
 def explore(passes: Passes, found: Learnt, held: FixedMask) -> tuple[Learnt, Callable[[], Any]]:
@@ -88,10 +89,15 @@ def _scales(
     reshaped: list[Rival],
     held: FixedMask,
 ) -> tuple[float, float]:
+    # A rival with larger spikes and yet more of them is a failed fit, which refutes nothing.
+    larger = [
+        best._replace(total=best.total / multiple) if _UNMOVED * a.total > best.total + 1 else a
+        for a, multiple in zip(larger, _LARGER, strict=False)
+    ]
     families = [*former, *larger, *smaller], reshaped  # one's rejection says nothing of the other
     down, up = (max(_reach(best, a, sign) for a in families) for sign in (-1, 1))
     sides = (larger, _LARGER), (smaller, _SMALLER)
-    is_open = [len(a) == len(ladder) and a[-1].deficit(best) < Z for a, ladder in sides]
+    is_open = [len(a) == len(ladder) and a[-1].deficit(best, _UNFITTED) < Z for a, ladder in sides]
     if held["amplitude"]:  # a few plain spikes hardly tell the rate, yet no rate makes them fewer
         is_open[0] &= larger[-1].total < _UNMOVED * best.total
     return 0.0 if is_open[0] else math.exp(-down), math.inf if is_open[1] else math.exp(up)
@@ -149,7 +155,7 @@ def _refitted(
 ) -> Rival:
     """Unless it may replace the estimate, a rival need only come near it."""
     level = best.stretches.sum()
-    bounds = level - _SLACK, math.inf if may_win else level - _SLACK / 2
+    bounds = level - _SLACK, math.inf if may_win else level - _UNFITTED
     with contextlib.suppress(FloatingPointError):  # then the rival stands as it began
         start = learn(passes, start, held, BRIEF, *bounds).model
     return _measured(passes, start)
@@ -169,7 +175,8 @@ def _measured(passes: Passes, model: Any) -> Rival:
 def _reach(best: Rival, rivals: list[Rival], sign: int) -> float:
     """How far the log of the count can go in one direction, until the deficit stays above `Z`."""
     distances = (sign * math.log((a.total + 1) / (best.total + 1)) for a in rivals)
-    points = [(0.0, 0.0), *zip(distances, (a.deficit(best) for a in rivals), strict=True)]
+    deficits = (a.deficit(best, _UNFITTED) for a in rivals)
+    points = [(0.0, 0.0), *zip(distances, deficits, strict=True)]
     near, low = max(point for point in points if point[1] < Z)
     far, high = min((point for point in points if point[0] > near), default=(near, math.inf))
     return near + (far - near) * (Z - max(low, 0)) / (high - max(low, 0))
