@@ -224,6 +224,8 @@ def _assess(state: FitState, trace: Trace) -> Task[tuple[OptimizationResult | No
     if best.covariance is None or not best.verdict.has_errors:
         return (yield from _unfinished(state, best.verdict, trace)), np.nan
     if is_random and best.verdict.status is not Status.CONVERGED:
+        if has_own_aim(state._memory):
+            return (yield from _unfinished(state, status.UNVERIFIED, trace)), np.nan
         # No quadratic measures the way to an edge or a ridge.
         return dataclasses.replace(best, state=state, trace=trace), 0.0
     rise = float(objective.prior(best.model)) - float(objective.prior(model))

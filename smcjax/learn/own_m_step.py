@@ -54,10 +54,8 @@ def shows_aim(
     fall = before - q(new)
     least = jnp.maximum(_LEAST_FALL, 16 * epsilon() * (abs(before) + objective.series.total_steps))
     falls = fall > least
-    if not objective.method.is_random:  # extrapolation leaves what the M-step holds
-        return falls
     # To leave out the first state's term is usual, and Louis's corrections make up for it.
-    if not hasattr(model, "initial_statistics"):
+    if objective.method.is_random and not hasattr(model, "initial_statistics"):
         first = q(model, "expected_log_initial") - q(new, "expected_log_initial")
         falls &= ~((fall - first <= least) & (fall < _LARGEST_OVERSIGHT))
     return falls | _holds_any(objective, model, statistics)

@@ -96,9 +96,7 @@ def test_a_cap_holds_in_traced_steps(options):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [EXACT, RANDOM])
 def test_an_entry_that_it_holds_stays(options):
-    with pytest.warns(UserWarning, match="did not converge"):
-        fit = smc.fit(Held(phi=0.5), Y, optimizer=smc.EM(), max_iterations=30, **options)
-    assert fit.model.phi == 0.5
+    assert fitted(Held(phi=0.5), options, 30).model.phi == 0.5
 
 
 @pytest.mark.slow
