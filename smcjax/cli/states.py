@@ -41,7 +41,9 @@ def state_columns(recording: Recording, fit: Fit) -> dict[str, Any]:
 
 
 def _effect(model: Any, recording: Recording) -> Any:
-    return 0 if model.coefficients is None else recording.inputs @ np.asarray(model.coefficients)
+    if model.coefficients is None:
+        return 0
+    return np.asarray(recording.inputs) @ np.asarray(model.coefficients)
 
 
 def forecast_columns(recording: Recording, forecast: Any, count: int) -> dict[str, Any]:

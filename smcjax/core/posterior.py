@@ -49,7 +49,9 @@ class Source(NamedTuple):
         return run(self)
 
     def warn_of_failure(self, log_likelihood: Array, stacklevel: int = 3) -> None:
-        is_failed = is_concrete(log_likelihood) and not np.isfinite(log_likelihood).all()
+        is_failed = (
+            is_concrete(log_likelihood) and not np.isfinite(np.asarray(log_likelihood)).all()
+        )
         if is_failed and (failure := self.method.failure(self.model, self.series, self.key)):
             warnings.warn(f"The filter failed: {failure}", stacklevel=stacklevel)
 

@@ -84,7 +84,7 @@ class AR(SelfStarting):
     def _move(self, u: PyTree) -> Affine:
         size = max(len(self.ar), len(self._ma) + 1)
         first = np.eye(size)[0]
-        matrix = jnp.outer(jnp.pad(self.ar, (0, size - len(self.ar))), first) + np.eye(size, k=1)
+        matrix = jnp.pad(self.ar, (0, size - len(self.ar)))[:, None] * first + np.eye(size, k=1)
         loading = jnp.pad(self._ma, (1, size - 1 - len(self._ma))) + first
         return Affine(
             matrix,
@@ -154,7 +154,7 @@ def _hannan_rissanen(z: np.ndarray, is_whole: np.ndarray, p: int, q: int) -> _Es
 
     seen, noise = ~np.isnan(z), z
     if q:
-        count = seen.sum()
+        count = int(seen.sum())
         long = min(max(2 * (p + q), int(np.log(count) ** 1.5)), count // 3)
         noise = regress(_lagged(_with_predictions(z), long), seen)[1]
     weights, residual = regress(np.concatenate([_lagged(z, p), _lagged(noise, q)], 2), is_whole)

@@ -156,7 +156,7 @@ def _draw_quantiles(ax: Axes, scores: dict[str | None, np.ndarray]) -> None:
 
 def _draw_autocorrelation(ax: Axes, scores: dict[str | None, np.ndarray]) -> None:
     fewest = min(np.isfinite(values).sum() for values in scores.values())
-    lags = np.arange(1, min(int(10 * np.log10(fewest)), fewest - 1) + 1)
+    lags = np.arange(1, min(int(10 * np.log10(fewest)), int(fewest) - 1) + 1)
     width = 0.7 / len(scores)
     for number, (name, values) in enumerate(scores.items()):
         centred = np.nan_to_num(values - np.nanmean(values))  # a pair with a gap adds nothing

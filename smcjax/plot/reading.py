@@ -85,7 +85,7 @@ def measured(
 
     Their expected value moves one for one with it, and their range meets its own.
     """
-    steps = np.flatnonzero(np.all(np.isfinite(list(means.values())), axis=0))
+    steps = np.flatnonzero(np.isfinite(np.array(list(means.values()))).all(axis=0))
     slopes = _slopes(posterior._source, posterior.mean, steps[[0, -1]]) if len(steps) else None
     if slopes is None:
         return {name: [] for name in means}

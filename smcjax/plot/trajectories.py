@@ -166,7 +166,8 @@ def regimes(
         reading.regime_probs(posterior, component),
     )
     ax = axes_for(ax)
-    edges, floor = _cell_edges(time.values), 0.0
+    edges = _cell_edges(time.values)
+    floor: np.ndarray = np.zeros(len(edges))
     for value, heights in probs.items():
         ceiling = floor + np.repeat(heights, 2)
         style: dict[str, Any] = {"alpha": 0.35, "linewidth": 0, "label": f"{name} {value}"}

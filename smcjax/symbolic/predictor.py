@@ -128,7 +128,7 @@ class Counting(Predictor):
                     f"counts has shape {counts.shape}, but needs a row for each context and a "
                     f"column for each symbol. Leave it out, and call fit."
                 )
-            if is_concrete(counts) and not (np.isfinite(counts) & (np.asarray(counts) >= 0)).all():
+            if is_concrete(counts) and not (np.isfinite(a := np.asarray(counts)) & (a >= 0)).all():
                 raise ValueError("counts has negative or non-finite entries. Correct them.")
 
 

@@ -102,7 +102,7 @@ def read_recordings(table: Table, choice: Choice) -> list[Recording]:
         times = line.time_at(np.arange(len(rows)))
         if clock:
             times[line.steps] = clock.times[positions]
-        gaps = np.isnan([spread[j] for j in observed]) & choice.inputs_may_lapse
+        gaps = np.isnan(np.array([spread[j] for j in observed])) & choice.inputs_may_lapse
         is_excused = gaps.any(axis=0) if choice.joint else gaps.all(axis=0)
         for j in driving:
             _check_input(table, j, np.isnan(spread[j]) & ~is_excused, rows)
@@ -181,7 +181,8 @@ def _check_values(table: Table, column: int, values: np.ndarray, has_time: bool)
         and abs(last) > 2 * np.abs(rest).max()
         and np.isclose(last, rest.sum(), 1e-9, 0)
     ):
-        raise table.fault(seen[-1], column, "is the total of the rows above it. Remove the row.")
+        cause = "is the total of the rows above it. Remove the row."
+        raise table.fault(int(seen[-1]), column, cause)
     is_code = np.isin(values, _CODES)
     others = np.abs(values[seen][~is_code[seen]])
     if is_code.any() and len(others) and np.abs(values[is_code]).min() > 2 * others.max():

@@ -105,7 +105,7 @@ class Checkpoint:
             written |= {"starts": self._identity["starts"]}
         difference = _difference(written, self._identity)
         if not difference and (probe := header.get("probe")):
-            index = np.flatnonzero(columns["position"] == probe["position"])[0]
+            index = int(np.flatnonzero(columns["position"] == probe["position"])[0])
             if not self._agrees(float(probe["value"]), row_at(from_plain(columns, Row), index)):
                 difference = "the code of the model or of log_prior"
         if difference:
