@@ -129,8 +129,10 @@ def test_each_neuron_is_worked_out_with_the_settings_of_the_caller(monkeypatch):
     assert seen == [device, device]
 
 
-def test_ctrl_c_stops_the_neurons_at_work_and_starts_no_others(monkeypatch):
+def test_ctrl_c_stops_the_neurons_at_work_and_starts_no_others(monkeypatch, request):
     stopped = []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def wait(problem, seed, crew, progress):
         if np.array_equal(problem.trace.dff, FRAMES[:, 0]):
