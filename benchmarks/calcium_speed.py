@@ -17,7 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "36cd5a3"
-CASES = "release:1:12000", "now:1:12000", "release:3:12000", "now:20:12000"
+CASES = "release:1:12000", "now:1:12000", "release:20:12000", "now:20:12000"
 
 
 def measure(count, size):
